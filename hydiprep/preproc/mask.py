@@ -13,6 +13,10 @@ from hydiprep.numerics.fields import fit_field
 
 _BRIDGE = 0.03  # of the brain's length: links to scalp and eyes are thinner than twice this
 _UNEVEN = 1.25  # a smaller range of brightness over the brain does not move the mask's edge
+# Of the brain's medians. White matter is dim in b0 but decays slowly, and fluid decays fast but is
+# bright. The mucosa and fat that join the brain to the nose and eyes are both dim and fast.
+_DIM_B0, _FAST_DECAY = 0.7, 0.8
+_MOST_ROUNDS = 3  # each finds the gain in a cleaner brain; most scans need two
 
 
 def brain_mask(
@@ -35,27 +39,42 @@ def brain_mask(
     """
     zooms = np.asarray(zooms, float)
     b0 = mean_volume(series, gradients.is_b0)
+    weighted = np.maximum(mean_volume(series, _inner(gradients)), 0)
     # b0 alone shows CSF and eyes far above tissue; times the weighted mean, the brain is even.
-    image = np.sqrt(np.maximum(b0, 0) * np.maximum(mean_volume(series, _inner(gradients)), 0))
+    image = np.sqrt(np.maximum(b0, 0) * weighted)
     if not image.any():
         raise UsageError("the image holds no signal")
     brain = _bright_body(image, zooms)
-    for _ in range(2 if flatten else 0):
-        if brain is None:
+    if brain is None:
+        return b0 > 0
+    decay = weighted / np.maximum(b0, 1e-30)
+    for _ in range(_MOST_ROUNDS):
+        fast = decay < _FAST_DECAY * np.median(decay[brain])
+        gain = _rough_gain(image, brain & ~fast & (image > 0), zooms) if flatten else None
+        if gain is not None:
+            image, b0 = image / gain, b0 / gain
+        dim = b0 < _DIM_B0 * np.median(b0[brain])
+        refined = _bright_body(image, zooms, no_bridge=dim & fast)
+        brain = brain if refined is None else refined
+        if gain is None:
             break
-        # A quadratic is rough, but can be trusted a little beyond the brain found so far.
-        level = np.exp(fit_field(np.log(image[brain & (image > 0)]), brain & (image > 0), zooms, 2))
-        low, high = np.percentile(level[brain], [2, 98])
-        if high < _UNEVEN * low:
-            break
-        image = image / level
-        flattened = _bright_body(image, zooms)
-        brain = brain if flattened is None else flattened
-    return b0 > 0 if brain is None else brain & (b0 > 0)
+    return brain & (b0 > 0)
 
 
-def _bright_body(image: np.ndarray, zooms: np.ndarray) -> np.ndarray | None:
-    """Return what is bright and thick, with its holes filled; or None if there is no background."""
+def _rough_gain(image: np.ndarray, brain: np.ndarray, zooms: np.ndarray) -> np.ndarray | None:
+    """Return a quadratic, which can be trusted a little beyond the brain; None if it is flat."""
+    gain = np.exp(fit_field(np.log(image[brain]), brain, zooms, 2))
+    low, high = np.percentile(gain[brain], [2, 98])
+    return gain if high >= _UNEVEN * low else None
+
+
+def _bright_body(
+    image: np.ndarray, zooms: np.ndarray, no_bridge: np.ndarray | None = None
+) -> np.ndarray | None:
+    """Return what is bright and thick, with its holes filled; or None if there is no background.
+
+    Voxels of ``no_bridge`` may lie in the body or at its edge, but join nothing to it.
+    """
     compressed = np.sqrt(np.minimum(image, np.percentile(image[image > 0], 98)))
     bright = compressed > shapes.otsu_threshold(compressed)
     if (
@@ -66,14 +85,15 @@ def _bright_body(image: np.ndarray, zooms: np.ndarray) -> np.ndarray | None:
         return None
     radius = max(_BRIDGE * shapes.brain_length(bright, zooms), zooms.min())
     spacing = np.where(np.array(bright.shape) < shapes.THIN, 1e6 * zooms, zooms)
-    core = _main_parts(shapes.shrink(bright, radius, spacing))
+    solid = bright if no_bridge is None else bright & _fill(bright & ~no_bridge)
+    core = _main_parts(shapes.shrink(solid, radius, spacing))
     if not core.any():
         return _fill(bright)
     brain = shapes.grow(core, 1.5 * radius, spacing) & bright
     # Padding lets the closing act as if there were background beyond the edges.
     pad = [(int(radius / step) + 1,) * 2 for step in spacing]
     closed = shapes.shrink(shapes.grow(np.pad(brain, pad), radius, spacing), radius, spacing)
-    return _fill(closed[tuple(slice(width, -width) for width, _ in pad)])
+    return _fill(_main_parts(closed[tuple(slice(width, -width) for width, _ in pad)]))
 
 
 def mean_volume(series: np.ndarray, chosen: np.ndarray) -> np.ndarray:
