@@ -6,14 +6,15 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from benchmarks import anatomy, cohorts, commands, corrections, fits, release
+from benchmarks import anatomy, cohorts, commands, coregistration, corrections, fits, release
 from benchmarks.harness import CORES, Bench
 
 SUITES = {
     "fits": fits.run,
     "corrections": corrections.run,
     "anatomy": anatomy.run,
-    "commands": commands.run,  # its ratios add up the peers' times of the three suites before it
+    "commands": commands.run,  # its ratios add up the peers' times of the first three suites
+    "coregistration": coregistration.run,
     "release": release.run,
     "cohorts": cohorts.run,
     "growth": commands.growth,
