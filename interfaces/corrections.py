@@ -39,7 +39,9 @@ def read_motion(path: str) -> tuple[preproc.Motion, np.ndarray]:
     parameters, centre, failed, dropped = (
         np.array(saved[key]) for key in ("parameters", "centre", "failed", "dropped")
     )
-    return preproc.Motion(parameters, centre, failed, tuple(saved.get("withheld", ()))), dropped
+    curvature = np.array(saved["curvature"]) if saved.get("curvature") else None
+    withheld = tuple(saved.get("withheld", ()))
+    return preproc.Motion(parameters, centre, failed, withheld, curvature), dropped
 
 
 class _SeriesOutputSpec(StepOutputSpec):

@@ -52,12 +52,14 @@ class Geometry:
     """A point x of the first b0, undistorted, is found in volume k at ``matrices[k]`` · x.
 
     From there the off-resonance ``field`` (Hz) at x displaces it by ``phase[k]`` voxels per Hz.
+    Second-order eddy currents displace it along the same axis by (x, 1) · ``bends[k]`` · (x, 1) mm.
     """
 
     grid: Grid
     matrices: np.ndarray
     phase: np.ndarray
     field: Field = None
+    bends: np.ndarray | None = None
 
     def field_number(self, volume: int) -> int:
         return int(self.field.of_volume[volume]) if isinstance(self.field, Fields) else 0
@@ -69,12 +71,36 @@ class Geometry:
         """Return the points of the head that lie at these voxels of a volume."""
         inverse = np.linalg.inv(self.voxel_matrix(volume))
         points = transform_points(inverse, voxels)
-        if self.field is not None:
-            field = _maps(self.field)[self.field_number(volume)]
-            for _ in range(4):
-                displacement = np.outer(self.phase[volume], sample_linear(field, points))
-                points = (points + transform_points(inverse, voxels - displacement)) / 2
+        if self.field is None and self.bends is None:
+            return points
+        for _ in range(4):
+            displacement = self.bend(volume, points)
+            if self.field is not None:
+                field = _maps(self.field)[self.field_number(volume)]
+                displacement += np.outer(self.phase[volume], sample_linear(field, points))
+            points = (points + transform_points(inverse, voxels - displacement)) / 2
         return points
+
+    def bend(self, volume: int, points: np.ndarray) -> np.ndarray | float:
+        """Return the second-order displacement of points of the head, both in voxels."""
+        if self.bends is None or not self.bends[volume].any():
+            return 0.0
+        form, axis = self._bend_in_voxels(volume)
+        shift = np.sum(points * (form[:3, :3] @ points + 2 * form[:3, 3:]), axis=0) + form[3, 3]
+        return np.outer(axis, shift)
+
+    def bend_slope(self, volume: int, points: np.ndarray) -> np.ndarray | float:
+        """Return the change of that displacement along its own axis."""
+        if self.bends is None or not self.bends[volume].any():
+            return 0.0
+        form, axis = self._bend_in_voxels(volume)
+        return 2 * axis @ form[:3, :3] @ points + 2 * axis @ form[:3, 3]
+
+    def _bend_in_voxels(self, volume: int) -> tuple[np.ndarray, np.ndarray]:
+        assert self.bends is not None
+        form = self.grid.affine.T @ self.bends[volume] @ self.grid.affine
+        axis = np.sign(self.phase[volume]) / self.grid.zooms
+        return form.astype(np.float32), axis.astype(np.float32)
 
 
 class Probe:
@@ -90,6 +116,8 @@ class Probe:
 
     def locate(self, geometry: Geometry, volume: int) -> np.ndarray:
         voxels = transform_points(geometry.voxel_matrix(volume), self.points)
+        if geometry.bends is not None:
+            voxels += geometry.bend(volume, self.points)
         if self._fields:
             field = self._fields[geometry.field_number(volume)]
             voxels += np.outer(geometry.phase[volume].astype(np.float32), field)
@@ -97,11 +125,12 @@ class Probe:
 
     def stretch(self, geometry: Geometry, volume: int) -> np.ndarray | np.float32:
         """Return the Jacobian: how much the volume spreads out the signal of each point."""
-        linear = np.float32(np.linalg.det(geometry.matrices[volume]))
+        eddy = np.float32(np.linalg.det(geometry.matrices[volume]))
+        eddy = eddy + geometry.bend_slope(volume, self.points)
         if not self._fields:
-            return linear
+            return eddy
         slope = self._slopes[geometry.field_number(volume)]
-        return np.maximum(linear + geometry.phase[volume].astype(np.float32) @ slope, 0.05)
+        return np.maximum(eddy + geometry.phase[volume].astype(np.float32) @ slope, 0.05)
 
 
 def mean_stretch(geometry: Geometry) -> np.ndarray | float:

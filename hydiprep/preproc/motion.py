@@ -18,8 +18,10 @@ from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.numerics.sampling import inside, sample_linear, sample_nearest
 from hydiprep.preproc.bands import align_bands, bands
 from hydiprep.preproc.detail import determined_movements
+from hydiprep.preproc.eddy import shows_curvature
 from hydiprep.preproc.geometry import Field, Geometry, Probe
 from hydiprep.preproc.pose import Motion
+from hydiprep.preproc.trajectory import smooth_path
 from hydiprep.preproc.volumes import VolumeAligner, head_lattice
 
 _LEAST_VOLUMES = 7
@@ -67,17 +69,28 @@ def estimate_motion(
         rigid, eddy = np.hsplit(motion.parameters, [6])
         return replace(motion, parameters=np.hstack([rigid @ determined.T, eddy]))
 
-    for share, trust, rounds in _LEVELS[-1:] if start else _LEVELS:
-        coarse = share > _LEVELS[-1][0]
-        level = VolumeAligner(series, grid, mask, share * length, phase, field, motion.centre)
-        predictor = SignalInterpolator(motion.rotate(gradients), 300, trust).leave_one_out()
-        predictor = predictor.astype(np.float32)
+    def converged(motion: Motion) -> Motion:
         for _ in range(rounds):
             before = motion.parameters
             motion = constrained(level.improve(motion, gradients, predictor, length, not coarse))
             if alignment.reach(motion.parameters - before, length).max() < 0.015 * share * length:
                 break
+        return motion
+
+    for share, trust, rounds in _LEVELS[-1:] if start else _LEVELS:
+        coarse = share > _LEVELS[-1][0]
+        level = VolumeAligner(series, grid, mask, share * length, phase, field, motion.centre)
+        predictor = SignalInterpolator(motion.rotate(gradients), 300, trust).leave_one_out()
+        predictor = predictor.astype(np.float32)
+        motion = converged(motion)
         if not coarse:
+            equations, _, errors = level.compare(motion, predictor, review=True)
+            equations.normals[motion.failed], equations.vectors[motion.failed] = 0, 0
+            if motion.curvature is None and shows_curvature(
+                equations, gradients, phase, bands(gradients)
+            ):
+                motion = converged(replace(motion, curvature=np.zeros((len(gradients), 6))))
+            motion = _smoothed(motion, gradients, errors)
             motion = _keep_what_helps(motion, gradients, level, predictor, length)
         geometry = motion.geometry(grid, phase, field)
         motion = constrained(_join_bands(series, gradients, mask, motion, geometry, coarse))
@@ -87,15 +100,30 @@ def estimate_motion(
     return motion
 
 
+def _smoothed(motion: Motion, gradients: Gradients, errors: np.ndarray) -> Motion:
+    parameters = motion.parameters.copy()
+    for band in bands(gradients)[1:]:
+        sound = band[~motion.failed[band]]
+        if len(sound):
+            error = np.sqrt(np.mean(errors[sound] ** 2, axis=0))
+            parameters[sound, :6] = smooth_path(
+                parameters[sound, :6], error, sound, gradients.bvecs[sound]
+            )
+    return replace(motion, parameters=parameters)
+
+
 def _keep_what_helps(
     motion: Motion, gradients: Gradients, level: VolumeAligner, predictor: np.ndarray, length: float
 ) -> Motion:
     """Leave a band's volumes where they are, against each other, if they fit better so."""
     parameters, groups = motion.parameters.copy(), bands(gradients)
+    curvature = None if motion.curvature is None else motion.curvature.copy()
     unmoved = np.zeros_like(parameters)
     for band in groups[1:]:
         unmoved[band, :6] = parameters[band, :6].mean(axis=0)
-    gains = level.gain_in_fit(motion, replace(motion, parameters=unmoved), predictor)
+    gains = level.gain_in_fit(
+        motion, replace(motion, parameters=unmoved, curvature=None), predictor
+    )
     withheld = []
     for band in groups:
         if len(band) > 2 and gains[band].mean() < -_LEAST_HARM:
@@ -103,7 +131,9 @@ def _keep_what_helps(
             if alignment.reach(parameters[band] - unmoved[band], length).max() > _STILL * length:
                 withheld.append(f"the volumes at {_named(band, gradients)} fit better uncorrected")
             parameters[band] = unmoved[band]
-    return replace(motion, parameters=parameters, withheld=tuple(withheld))
+            if curvature is not None:
+                curvature[band] = 0
+    return replace(motion, parameters=parameters, curvature=curvature, withheld=tuple(withheld))
 
 
 def _named(band: np.ndarray, gradients: Gradients) -> str:

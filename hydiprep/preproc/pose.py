@@ -10,6 +10,9 @@ from hydiprep.numerics import alignment, harmonics
 from hydiprep.numerics.grid import Grid
 from hydiprep.preproc.geometry import Field, Geometry
 
+# The pairs of world axes in `Motion.curvature`: xx, yy, zz, xy, xz, yz.
+PRODUCTS = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
+
 
 @dataclass(frozen=True, eq=False)
 class Motion:
@@ -18,12 +21,14 @@ class Motion:
 
     A ``failed`` volume could not be registered, and has its nearest sound neighbour's position.
     ``withheld`` says what was not corrected, because the images did not bear it out.
+    ``curvature``, if the images show any, is that displacement per mm² of xx, yy, zz, xy, xz, yz.
     """
 
     parameters: np.ndarray
     centre: np.ndarray
     failed: np.ndarray
     withheld: tuple[str, ...] = ()
+    curvature: np.ndarray | None = None
 
     def geometry(self, grid: Grid, phase: np.ndarray, field: Field = None) -> Geometry:
         matrices = [
@@ -31,7 +36,20 @@ class Motion:
             @ alignment.rigid_matrix(row, self.centre)
             for row, axis in zip(self.parameters, world_axes(grid, phase), strict=True)
         ]
-        return Geometry(grid, np.array(matrices), phase, field)
+        return Geometry(grid, np.array(matrices), phase, field, self._bends())
+
+    def _bends(self) -> np.ndarray | None:
+        """Return the curvature as quadratic forms of the still head's points."""
+        if self.curvature is None:
+            return None
+        forms = np.zeros((len(self.curvature), 3, 3))
+        forms[:, *PRODUCTS] = self.curvature
+        forms = (forms + forms.mT) / 2
+        to_offsets = np.array(
+            [alignment.rigid_matrix(row, self.centre)[:3] for row in self.parameters]
+        )
+        to_offsets[:, :, 3] -= self.centre
+        return to_offsets.mT @ forms @ to_offsets
 
     def rotate(self, gradients: Gradients) -> Gradients:
         """Return the gradients as the head felt them."""

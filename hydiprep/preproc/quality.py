@@ -19,6 +19,10 @@ _COLUMNS = {
     "framewise_displacement": ("Sum of the changes from the volume before", "mm"),
     "outlier_slices": ("Slices that were replaced by their prediction", "1"),
     "registration_failed": ("1 if the volume took its neighbour's position", "1"),
+    **{
+        f"eddy_{axes}": (f"Shift along the phase axis per mm^2 of {axes}", "1/mm")
+        for axes in ("xx", "yy", "zz", "xy", "xz", "yz")
+    },
 }
 _ORIGIN_COLUMNS = {
     "run": ("The run that the volume is from, counting from 0 in Sources", "1"),
@@ -36,11 +40,13 @@ def confounds(
     columns = [gradients.bvals, np.array(scales or np.ones(len(gradients)))]
     if motion and dropped is not None:
         displacement = motion.framewise_displacement(_HEAD_RADIUS * brain_length)
+        curvature = np.zeros((len(gradients), 6)) if motion.curvature is None else motion.curvature
         columns += [
             *motion.parameters.T,
             displacement,
             dropped.sum(axis=1),
             motion.failed.astype(int),
+            *curvature.T,
         ]
     return dict(zip(_COLUMNS, columns, strict=False))
 
@@ -84,6 +90,7 @@ def metrics(
             "MaxRotation": float(
                 np.degrees(np.linalg.norm([table[f"rot_{a}"] for a in "xyz"], axis=0).max())
             ),
+            "SecondOrderEddy": bool(table["eddy_xx"].any()),
             "OutlierSlices": int(table["outlier_slices"].sum()),
             "FailedVolumes": np.flatnonzero(table["registration_failed"]).tolist(),
         }
