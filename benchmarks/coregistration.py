@@ -23,7 +23,7 @@ from hydiprep.simulate import Receiver, head, scan
 
 _T1W = Grid((176, 224, 176), from_matvec(np.eye(3), head.CENTRE - [88, 112, 88]))
 _MOVES = (((6, -6, 5), (-7, 5, 5)), ((0, 0, 10), (10, 0, 0)), ((2, 1, -2), (1, -2, 1)))  # mm, °
-# Like ours, it starts from the headers, and is timed without starting and reading. ITK's axes are LPS.
+# Like ours, it starts from the headers and is timed without reading. ITK's axes are LPS.
 _PEER = """
 import ants, json, sys, time
 b0, t1w, mask = map(ants.image_read, sys.argv[2:5])

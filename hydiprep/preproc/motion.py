@@ -69,7 +69,7 @@ def estimate_motion(
         rigid, eddy = np.hsplit(motion.parameters, [6])
         return replace(motion, parameters=np.hstack([rigid @ determined.T, eddy]))
 
-    def converged(motion: Motion) -> Motion:
+    def converged(motion: Motion, rounds: int) -> Motion:
         for _ in range(rounds):
             before = motion.parameters
             motion = constrained(level.improve(motion, gradients, predictor, length, not coarse))
@@ -82,14 +82,15 @@ def estimate_motion(
         level = VolumeAligner(series, grid, mask, share * length, phase, field, motion.centre)
         predictor = SignalInterpolator(motion.rotate(gradients), 300, trust).leave_one_out()
         predictor = predictor.astype(np.float32)
-        motion = converged(motion)
+        motion = converged(motion, rounds)
         if not coarse:
             equations, _, errors = level.compare(motion, predictor, review=True)
             equations.normals[motion.failed], equations.vectors[motion.failed] = 0, 0
             if motion.curvature is None and shows_curvature(
                 equations, gradients, phase, bands(gradients)
             ):
-                motion = converged(replace(motion, curvature=np.zeros((len(gradients), 6))))
+                curved = replace(motion, curvature=np.zeros((len(gradients), 6)))
+                motion = converged(curved, rounds)
             motion = _smoothed(motion, gradients, errors)
             motion = _keep_what_helps(motion, gradients, level, predictor, length)
         geometry = motion.geometry(grid, phase, field)
@@ -109,7 +110,7 @@ def _smoothed(motion: Motion, gradients: Gradients, errors: np.ndarray) -> Motio
             parameters[sound, :6] = smooth_path(
                 parameters[sound, :6], error, sound, gradients.bvecs[sound]
             )
-    return replace(motion, parameters=parameters)
+    return replace(motion, parameters=parameters).fill_failed()
 
 
 def _keep_what_helps(

@@ -51,6 +51,13 @@ class Motion:
         to_offsets[:, :, 3] -= self.centre
         return to_offsets.mT @ forms @ to_offsets
 
+    def fill_failed(self) -> "Motion":
+        """Give each failed volume the position of its nearest sound neighbour."""
+        parameters, sound = self.parameters.copy(), np.flatnonzero(~self.failed)
+        for volume in np.flatnonzero(self.failed):
+            parameters[volume, :6] = parameters[sound[np.abs(sound - volume).argmin()], :6]
+        return replace(self, parameters=parameters)
+
     def rotate(self, gradients: Gradients) -> Gradients:
         """Return the gradients as the head felt them."""
         turns = Rotation.from_rotvec(self.parameters[:, 3:6])

@@ -117,13 +117,10 @@ class VolumeAligner:
             updates[group, :6] *= _DAMPING * (1 - 1 / len(group))
         parameters = motion.parameters + updates[:, :N_LINEAR]
         parameters[groups[0], :6] -= parameters[groups[0][0], :6].copy()
-        good = np.flatnonzero(~failed)
-        for volume in np.flatnonzero(failed):
-            parameters[volume, :6] = parameters[good[np.abs(good - volume).argmin()], :6]
         if motion.curvature is not None:
             curvature = motion.curvature + updates[:, N_LINEAR:] / self._radius
             motion = replace(motion, curvature=curvature)
-        return replace(motion, parameters=parameters, failed=failed, withheld=())
+        return replace(motion, parameters=parameters, failed=failed, withheld=()).fill_failed()
 
     def gain_in_fit(self, motion: Motion, other: Motion, predictor: np.ndarray) -> np.ndarray:
         """Return the log of each volume's misfit under ``other``, over that under ``motion``."""
