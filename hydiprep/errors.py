@@ -11,7 +11,19 @@ class UsageError(ValueError):
 
 
 class InputError(ValueError):
-    """One file is at fault."""
+    """One file is at fault.
+
+    Parameters
+    ----------
+    path : path
+    problem : str
+        The cause and the cure, as they follow the file's name.
+
+    Examples
+    --------
+    >>> print(InputError("dwi.bval", "is empty. Convert the run again."))
+    dwi.bval: is empty. Convert the run again.
+    """
 
     def __init__(self, path: Path | str, problem: str) -> None:
         super().__init__(path, problem)

@@ -1,17 +1,63 @@
 """What to compute. Each field is the command-line option of the same name."""
 
 from dataclasses import dataclass
+from numbers import Integral, Real
 from pathlib import Path
+
+from hydiprep.errors import UsageError
 
 __all__ = ["Settings"]
 
+# Each is a module of hydiprep.models with a MODEL. They are listed here, as --help loads no NumPy.
+BUILT_IN_MODELS = (
+    "tensor",
+    "shells",
+    "biexp",
+    "dsi",
+    "qspace",
+    "qball",
+    "gqi",
+    "decon",
+    "csd",
+    "mdti",
+    "quaq",
+    "mapmri",
+    "fwdti",
+)
 CORRECTIONS = ("denoise", "gibbs", "motion", "fieldmaps")
 IGNORABLE = (*CORRECTIONS, "phase", "bias", "screening", "anat")
 _ALWAYS_WANTED = ("bias", "screening", "anat")  # they are of use on preprocessed data too
 
+CHOICES = {
+    "ignore": IGNORABLE,
+    "noise_model": ("auto", "rician", "chi", "gaussian"),
+    "noise_floor": ("rician", "threshold", "none"),
+    "segmentation": ("auto", "fast", "hmrf"),
+}
+_POSITIVE = (
+    "small_delta",
+    "big_delta",
+    "shell_tolerance",
+    "tensor_bmax",
+    "po_bmax",
+    "fibre_radius",
+)
+REAL_VALUED = (*_POSITIVE, "b0_threshold", "shells")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """What to compute for each scan.
+
+    Each field is the command-line option of the same name, with its units and its default: see
+    docs/usage.md. An option of several values is a tuple, and a path is a `pathlib.Path`.
+
+    Examples
+    --------
+    >>> Settings(preprocessed=True, models=("tensor", "qspace")).ignores("motion")
+    True
+    """
+
     separate_all_dwis: bool = False
     derivatives: tuple[Path, ...] = ()
     small_delta: float | None = None
@@ -39,9 +85,11 @@ class Settings:
     random_seed: int = 0
 
     def ignores(self, correction: str) -> bool:
+        """Whether a correction is left out, by ``ignore`` or by ``preprocessed``."""
         return correction in self.ignore or self.implies_skipping(correction)
 
     def implies_skipping(self, correction: str) -> bool:
+        """Whether ``preprocessed`` leaves a correction out."""
         return self.preprocessed and correction not in _ALWAYS_WANTED
 
     @property
@@ -54,3 +102,29 @@ class Settings:
             "fibre_radius": self.fibre_radius,
             "r2_weighted": self.dsi_r2_weighted,
         }
+
+
+def check_values(settings: Settings) -> None:
+    """Refuse a value that the command would not have taken."""
+
+    def values(name: str) -> tuple:
+        value = getattr(settings, name)
+        if isinstance(value, tuple | list):
+            return tuple(value)
+        return () if value is None else (value,)
+
+    for name, choices in CHOICES.items():
+        if wrong := [value for value in values(name) if value not in choices]:
+            raise UsageError(f"{name} must be among {', '.join(choices)}, not {wrong[0]!r}.")
+    for name in (*REAL_VALUED, "streamlines", "random_seed"):
+        kind, noun = (Real, "number") if name in REAL_VALUED else (Integral, "whole number")
+        for value in values(name):
+            if not isinstance(value, kind) or not 0 <= float(value) < float("inf"):
+                raise UsageError(f"{name} must be a {noun}, and not negative: {value!r}.")
+            if name in _POSITIVE and not value:
+                raise UsageError(f"{name} must be more than zero.")
+    if settings.small_delta and settings.big_delta:
+        times = settings.small_delta, settings.big_delta
+        small, big = (value / 1000 if value >= 1 else value for value in times)
+        if small > big:
+            raise UsageError("--small-delta exceeds --big-delta. Are the two swapped?")

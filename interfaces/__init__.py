@@ -1,6 +1,9 @@
-"""Nipype interfaces: each loads its inputs, calls one function and saves the result."""
+"""Nipype interfaces: each loads its inputs, calls one function and saves the result.
 
-from hydiprep.interfaces.coregistration import Coregister, ToAnatomy
+An interface's ``help()`` lists its inputs and outputs. Every result is a named output.
+"""
+
+from hydiprep.interfaces.coregistration import Coregister
 from hydiprep.interfaces.corrections import (
     EstimateMotion,
     RemoveRinging,
@@ -8,7 +11,7 @@ from hydiprep.interfaces.corrections import (
 )
 from hydiprep.interfaces.derivatives import WriteDerivatives
 from hydiprep.interfaces.fieldmaps import EstimateField
-from hydiprep.interfaces.labels import ImportLabels, ScalarStats
+from hydiprep.interfaces.labels import ImportLabels
 from hydiprep.interfaces.merge import MergeRuns
 from hydiprep.interfaces.models import (
     CSD,
@@ -17,12 +20,13 @@ from hydiprep.interfaces.models import (
     MDTI,
     QUAQ,
     BiExp,
-    CompareShells,
     Decon,
+    ModelInterface,
     QBall,
     QSpace,
     Shells,
     Tensor,
+    model_interface,
 )
 from hydiprep.interfaces.noise import Denoise, EstimateNoise
 from hydiprep.interfaces.phase import RemovePhase
@@ -38,7 +42,9 @@ from hydiprep.interfaces.segmentation import (
     PreparePo,
     SegmentTissues,
 )
-from hydiprep.interfaces.templates import PlaceRegions, Register, ToTemplate
+from hydiprep.interfaces.spaces import ToAnatomy, ToTemplate
+from hydiprep.interfaces.tables import CompareShells, ScalarStats
+from hydiprep.interfaces.templates import PlaceRegions, Register
 from hydiprep.interfaces.tractography import Connectivity, Track
 
 __all__ = [
@@ -63,6 +69,7 @@ __all__ = [
     "FinishPreprocessing",
     "ImportLabels",
     "MergeRuns",
+    "ModelInterface",
     "PlaceRegions",
     "PreparePo",
     "QBall",
@@ -80,4 +87,5 @@ __all__ = [
     "ToTemplate",
     "Track",
     "WriteDerivatives",
+    "model_interface",
 ]

@@ -1,7 +1,8 @@
 """What every interface shares: resources, errors, reading a series and writing derivatives.
 
 An interface leaves each result in its working folder under the end of its BIDS name, such as
-``desc-brain_mask.nii``, beside its sidecar. Its output ``derivatives`` lists them all.
+``desc-brain_mask.nii``, beside its sidecar. Each is a named output, and ``derivatives`` lists them
+all for the sink.
 """
 
 from functools import cached_property
@@ -11,7 +12,6 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
-    File,
     SimpleInterface,
     TraitedSpec,
     isdefined,
@@ -22,7 +22,9 @@ from hydiprep.acquisition import Gradients, read_gradients
 from hydiprep.acquisition.gradients import B0_THRESHOLD
 from hydiprep.acquisition.timing import read_timing
 from hydiprep.bids import names
+from hydiprep.build import code_digest
 from hydiprep.errors import InputError, StepError, explain
+from hydiprep.interfaces.ports import files, needed, optional
 from hydiprep.io.atomic import write_json
 from hydiprep.io.images import Image, read_mask, write_image
 from hydiprep.io.text import read_json
@@ -30,21 +32,12 @@ from hydiprep.numerics.blocks import use_resources
 from hydiprep.numerics.grid import Grid
 
 
-def needed(description: str) -> Any:
-    return File(exists=True, mandatory=True, desc=description)
-
-
-def optional(description: str) -> Any:
-    return File(exists=True, desc=description)
-
-
-def files(description: str, **metadata: Any) -> Any:
-    return traits.List(File(exists=True), desc=description, **metadata)
-
-
 class StepInputSpec(BaseInterfaceInputSpec):
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to use")
     memory = traits.Int(nohash=True, desc="bytes allowed, which bounds the voxel blocks")
+    code = traits.Str(
+        desc="a hash of the code, which keeps other versions' results out of the cache"
+    )
 
 
 class StepOutputSpec(TraitedSpec):
@@ -55,9 +48,19 @@ class Step(SimpleInterface):
     input_spec: type = StepInputSpec
     output_spec: type = StepOutputSpec
 
+    def __init__(self, **inputs: Any) -> None:
+        super().__init__(**inputs)
+        self.inputs.code = self._code()
+
+    def _code(self) -> str:
+        return code_digest()
+
     def _run_interface(self, runtime: Any) -> Any:
         self._folder = Path(runtime.cwd)
         self._derivatives: list[Path] = []
+        self._results: dict[str, Any] = {
+            port: [] for port in self.output_spec().traits(several=True)
+        }
         try:
             with use_resources(self.inputs.num_threads, self._given("memory")):
                 results = self._run() or {}
@@ -71,7 +74,7 @@ class Step(SimpleInterface):
                 if isinstance(getattr(type(self), name, None), cached_property)
             ]:
                 delattr(self, name)
-        self._results = {
+        self._results |= {
             key: str(value) if isinstance(value, Path) else value for key, value in results.items()
         }
         self._results["derivatives"] = list(map(str, self._derivatives))
@@ -84,17 +87,25 @@ class Step(SimpleInterface):
         value = getattr(self.inputs, name)
         return value if isdefined(value) else default
 
+    def _output(self, port: str, **fields: str) -> Path:
+        """Return where a result must be written, and make that file the output of this name."""
+        trait = self.output_spec.class_traits()[port]  # type: ignore[attr-defined]
+        path = self._folder / trait.bids_name.format(**fields)
+        if trait.several:
+            self._results[port].append(str(path))
+        else:
+            self._results[port] = str(path)
+        return path
+
     def _keep(self, path: Path, /, **sidecar: Any) -> Path:
         """List a file among the derivatives, with a sidecar if any fields are given."""
         self._derivatives.append(path)
         if sidecar:
-            self._derivatives.append(
-                write_json(path.with_name(f"{names.stem(path)}.json"), sidecar)
-            )
+            self._derivatives.append(write_json(names.beside(path, ".json"), sidecar))
         return path
 
-    def _keep_image(self, name: str, data: np.ndarray, grid: Grid, /, **sidecar: Any) -> Path:
-        return self._keep(write_image(self._folder / f"{name}.nii", data, grid.affine), **sidecar)
+    def _keep_image(self, path: Path, data: np.ndarray, grid: Grid, /, **sidecar: Any) -> Path:
+        return self._keep(write_image(path, data, grid.affine), **sidecar)
 
 
 class SeriesInputSpec(StepInputSpec):

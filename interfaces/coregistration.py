@@ -1,17 +1,17 @@
-"""Aligning a subject's T1w or T2w to the series, and carrying maps over to it."""
+"""Aligning a subject's T1w or T2w to the series."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import traits
 
-from hydiprep.anatomy.normalisation import template_sampler
-from hydiprep.bids import names
-from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec, files, needed
-from hydiprep.interfaces.labels import scalar_maps
+from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
+from hydiprep.interfaces.ports import (
+    needed,
+    result,
+)
 from hydiprep.io.atomic import write_json
-from hydiprep.io.text import read_json
 from hydiprep.io.transforms import write_itk_transform
 from hydiprep.io.volumes import read_volume
 from hydiprep.models import MODELS
@@ -30,9 +30,17 @@ class _CoregisterInputSpec(SeriesInputSpec):
 
 
 class _CoregisterOutputSpec(StepOutputSpec):
-    quality_file = File(desc="the affine from the series to the image, and the reason of a failure")
-    to_dwi_file = File(desc="the ITK transform that brings the image over; absent on failure")
-    from_dwi_file = File(desc="its inverse")
+    quality_file = result(
+        "desc-coreg{space}_metrics.json",
+        "the affine from the series to the image, and the reason of a failure",
+    )
+    to_dwi_file = result(
+        "from-{space}_to-dwi_mode-image_xfm.txt",
+        "the ITK transform that brings the image over; absent on failure",
+        always=False,
+    )
+    from_dwi_file = result("from-dwi_to-{space}_mode-image_xfm.txt", "its inverse", always=False)
+    aligned_file = result("desc-{space}_dwiref.nii", "the image on the series' grid")
 
 
 class Coregister(SeriesStep):
@@ -41,7 +49,7 @@ class Coregister(SeriesStep):
     input_spec = _CoregisterInputSpec
     output_spec = _CoregisterOutputSpec
 
-    def _run(self) -> dict[str, Any]:
+    def _run(self) -> None:
         source, space, grid = Path(self.inputs.anat_file), self.inputs.space, self._grid
         image, own_grid = read_volume(source)
         found = coregister(image, own_grid, self._contrasts(), grid, self._mask)
@@ -66,61 +74,28 @@ class Coregister(SeriesStep):
         voxels = own_grid.voxels_at(transform_points(found.matrix, grid.points()))
         blurred = smooth(image, 0.29 * grid.zooms.min() / own_grid.zooms)
         self._keep_image(
-            f"desc-{space}_dwiref",
+            self._output("aligned_file", space=space),
             sample_linear(blurred, voxels) * inside(voxels, own_grid.shape),
             grid,
             Description=f"{source.name}, aligned to the series; not masked",
             Units="arbitrary",
         )
-        quality = write_json(self._folder / f"desc-coreg{space}_metrics.json", report)
-        results = {"quality_file": self._keep(quality)}
+        self._keep(write_json(self._output("quality_file", space=space), report))
         if not failure:
-            results["to_dwi_file"] = self._keep_transform(space, "dwi", found.matrix)
-            results["from_dwi_file"] = self._keep_transform(
-                "dwi", space, np.linalg.inv(found.matrix)
-            )
-        return results
+            self._keep_transform("to_dwi_file", found.matrix)
+            self._keep_transform("from_dwi_file", np.linalg.inv(found.matrix))
 
     def _contrasts(self) -> list[np.ndarray]:
         """Return b0, the mean of the inner shells, and FA where there is a tensor."""
         gradients, signal = self._gradients, self._image.read_masked(self._mask)
         inner = inner_volumes(gradients, 1500) & ~gradients.is_b0
         values = [signal[:, own].mean(axis=1) for own in (gradients.is_b0, inner)]
-        if not MODELS["tensor"].obstacle(gradients):
+        if not MODELS["tensor"].unmet_requirement(gradients):
             values.append(quick_tensor(signal, gradients)["fa"])
         volumes = np.zeros((len(values), *self._grid.shape), np.float32)
         volumes[:, self._mask] = values
         return list(volumes)
 
-    def _keep_transform(self, source: str, target: str, to_source: np.ndarray) -> Path:
-        path = self._folder / f"from-{source}_to-{target}_mode-image_xfm.txt"
-        return self._keep(
-            write_itk_transform(path, to_source), Description="Rigid, in ITK's format"
-        )
-
-
-class _ToAnatomyInputSpec(SeriesInputSpec):
-    maps = files("the derivatives of models; the three-dimensional maps are used", mandatory=True)
-    anat_file = needed("the image on whose grid the maps are written")
-    quality_file = needed("Coregister's quality_file; after a failure nothing is written")
-
-
-class ToAnatomy(SeriesStep):
-    """Resample the scalar maps on to the grid of the T1w or T2w."""
-
-    input_spec = _ToAnatomyInputSpec
-
-    def _run(self) -> None:
-        alignment = read_json(Path(self.inputs.quality_file))
-        if alignment["AlignmentFailure"]:
-            return
-        space, grid = f"space-{alignment['Space']}", read_volume(Path(self.inputs.anat_file))[1]
-        positions = transform_points(np.linalg.inv(alignment["Affine"]), grid.points())
-        sample, brain = template_sampler(positions, self._mask, self._grid)
-        reference = {"SpatialReference": alignment["Image"]}
-        self._keep_image(f"{space}_desc-brain_mask", brain, grid, Type="Brain", **reference)
-        for image, sidecar in scalar_maps(self.inputs.maps):
-            found = names.entities(image.path)
-            name = names.join({key: found.get(key) for key in ("model", "param", "desc")})
-            values = sample(image.read_volume())
-            self._keep_image(f"{space}_{name}_dwimap", values, grid, **(sidecar | reference))
+    def _keep_transform(self, port: str, to_source: np.ndarray) -> None:
+        path = self._output(port, space=self.inputs.space)
+        self._keep(write_itk_transform(path, to_source), Description="Rigid, in ITK's format")

@@ -14,6 +14,8 @@ from hydiprep.interfaces.base import (
     Step,
     StepInputSpec,
     StepOutputSpec,
+)
+from hydiprep.interfaces.ports import (
     needed,
     optional,
 )

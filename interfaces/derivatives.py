@@ -5,7 +5,10 @@ from pathlib import Path
 from nipype.interfaces.base import traits
 
 from hydiprep.bids.derivatives import ScanFolder
-from hydiprep.interfaces.base import Step, StepInputSpec, files
+from hydiprep.interfaces.base import Step, StepInputSpec
+from hydiprep.interfaces.ports import (
+    files,
+)
 from hydiprep.numerics.blocks import parallel_map
 
 

@@ -9,8 +9,13 @@ from nipype.interfaces.base import File, traits
 from hydiprep.bids.parts import part_of, sibling
 from hydiprep.checks.findings import Origins, numbered
 from hydiprep.errors import InputError, UsageError
-from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec, needed, optional
+from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.corrections import phase_trait, slice_axis_trait
+from hydiprep.interfaces.ports import (
+    needed,
+    optional,
+    results,
+)
 from hydiprep.io.images import Image, write_image
 from hydiprep.numerics.sampling import inside, sample_linear
 from hydiprep.preproc import blips, gradient_echo
@@ -46,6 +51,8 @@ class _EstimateFieldOutputSpec(StepOutputSpec):
     field_file = File(desc="the off-resonance field in Hz; a volume for each, if there are several")
     field_of_volume = traits.List(traits.Int, desc="which of those each volume of the series has")
     phase = traits.List(desc="each volume's phase encoding, with the polarity that was found")
+    fieldmap_files = results("desc-preproc{number}_fieldmap.nii", "each field by itself")
+    blips_files = results("desc-blips{number}_dwiref.nii", "each pair of b0s, before and after")
 
 
 class EstimateField(SeriesStep):
@@ -89,15 +96,17 @@ class EstimateField(SeriesStep):
             key = "NotApplied" if all(unused) else "PartlyApplied"
             sidecars[0][key] = {"fieldmaps": "; ".join(dict.fromkeys(filter(None, unused)))}
         paths = [
-            self._keep_image(f"desc-preproc{_ordinal(k)}_fieldmap", field, self._grid, **sidecar)
+            self._keep_image(
+                self._output("fieldmap_files", number=_ordinal(k)), field, self._grid, **sidecar
+            )
             for k, (field, sidecar) in enumerate(zip(fields, sidecars, strict=True))
         ]
         if len(fields) > 1:
             paths[0] = write_image(
                 self._folder / "fields.nii", np.stack(fields, 3), self._grid.affine
             )
-        results = {"field_file": paths[0], "field_of_volume": which.tolist()}
-        return results | ({"phase": phase.tolist()} if self._given("phase") else {})
+        outputs = {"field_file": paths[0], "field_of_volume": which.tolist()}
+        return outputs | ({"phase": phase.tolist()} if self._given("phase") else {})
 
     def _sources(self) -> list[dict[str, Any]]:
         if sources := self._given("field_sources"):
@@ -141,7 +150,7 @@ class EstimateField(SeriesStep):
         best = int(np.argmax(opposite))
         found, files = tried[best], [Path(blip["file"]).name for blip in (forward, others[best])]
         self._keep_image(
-            f"desc-blips{_ordinal(number)}_dwiref",
+            self._output("blips_files", number=_ordinal(number)),
             found.images,
             self._grid,
             Description="The forward and the reverse b0 before correction, then both after it",

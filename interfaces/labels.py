@@ -1,13 +1,13 @@
-"""Label images, and the tables of scalar maps within them."""
+"""Label images: bringing them to the scan, keeping them and reading them."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import isdefined, traits
 
-from hydiprep.anatomy import Label, statistics
+from hydiprep.anatomy import Label
 from hydiprep.anatomy.labels import (
     lost_between_voxels,
     read_label_image,
@@ -16,57 +16,59 @@ from hydiprep.anatomy.labels import (
 )
 from hydiprep.bids import names
 from hydiprep.bids.dataset import listing
-from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec, files, needed, optional
-from hydiprep.io.images import Image
-from hydiprep.io.tables import write_table
+from hydiprep.errors import UsageError
+from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
+from hydiprep.interfaces.ports import (
+    as_paths,
+    files,
+    needed,
+    one_or_more,
+    optional,
+    result,
+)
+from hydiprep.io.images import Image, read_on_grid
 from hydiprep.io.text import read_json
 from hydiprep.numerics.grid import Grid, transform_points
 
-
-def _beside(path: Path, extension: str) -> Path:
-    return path.with_name(names.stem(path) + extension)
+_DSEG = "seg-{seg}_dseg.nii"
 
 
-def _images(derivatives: Sequence[str], suffix: str) -> Iterator[Path]:
-    return (
-        Path(path) for path in derivatives if path.endswith((f"_{suffix}.nii", f"_{suffix}.nii.gz"))
-    )
+class SegmentationsInputSpec(StepInputSpec):
+    dseg_files = one_or_more("label images on the scan's grid")
+    labels_files = one_or_more("the table of each; by default the .tsv beside it")
+    segmentations = files("instead of those two, the derivatives of steps that give label images")
 
 
-def read_segmentations(
-    derivatives: Sequence[str], mask: np.ndarray | None = None
-) -> Iterator[tuple[str, np.ndarray, list[Label]]]:
-    """Yield the name, the image (or its values in a mask) and the labels of each ``dseg``."""
-    for path in _images(derivatives, "dseg"):
-        image = Image(path).read_volume().astype(np.int32)
-        yield (
-            names.entities(path)["seg"],
-            image if mask is None else image[mask],
-            read_own_labels(_beside(path, ".tsv")),
-        )
-
-
-def scalar_maps(derivatives: Sequence[str]) -> Iterator[tuple[Image, dict[str, Any]]]:
-    """Yield each three-dimensional map with its sidecar."""
-    for path in _images(derivatives, "dwimap"):
-        if not (image := Image(path)).is_series:
-            yield image, read_json(_beside(path, ".json"))
+def read_segmentations(inputs: Any, grid: Grid) -> Iterator[tuple[str, np.ndarray, list[Label]]]:
+    """Yield the name, the image and the labels of each segmentation among a step's inputs."""
+    if isdefined(inputs.dseg_files):
+        images = as_paths(inputs.dseg_files)
+    elif isdefined(inputs.segmentations):
+        images = [Path(path) for path in inputs.segmentations if names.ends_as(path, "dseg.nii")]
+    else:
+        raise UsageError("no label image was given. Set dseg_files.")
+    tables = [names.beside(image, ".tsv") for image in images]
+    if isdefined(inputs.labels_files):
+        tables = as_paths(inputs.labels_files)
+    called = [names.label_for_image(image, "seg", "atlas") for image in images]
+    if len(tables) != len(images) or len(set(called)) < len(images):
+        raise UsageError("each of dseg_files needs a name of its own, and one of labels_files.")
+    for name, path, table in zip(called, images, tables, strict=True):
+        yield name, read_on_grid(path, grid).astype(np.int32), read_own_labels(table)
 
 
 class LabelOutputSpec(StepOutputSpec):
-    dseg_file = File(desc="the label image")
-    labels_file = File(desc="the table that names its labels")
+    dseg_file = result(_DSEG, "the label image; absent if its alignment failed", always=False)
+    labels_file = result("seg-{seg}_dseg.tsv", "the table that names its labels", always=False)
 
 
 class LabelStep(Step):
     def _keep_labels(
         self, name: str, image: np.ndarray, labels: Sequence[Label], grid: Grid, /, **sidecar: Any
-    ) -> dict[str, Any]:
+    ) -> None:
         compact = image.astype(np.int16 if image.max() < 2**15 else np.int32)
-        return {
-            "dseg_file": self._keep_image(f"seg-{name}_dseg", compact, grid, **sidecar),
-            "labels_file": self._keep(write_labels(self._folder / f"seg-{name}_dseg.tsv", labels)),
-        }
+        self._keep_image(self._output("dseg_file", seg=name), compact, grid, **sidecar)
+        self._keep(write_labels(self._output("labels_file", seg=name), labels))
 
 
 class _ImportLabelsInputSpec(StepInputSpec):
@@ -87,16 +89,16 @@ class ImportLabels(LabelStep):
     input_spec = _ImportLabelsInputSpec
     output_spec = LabelOutputSpec
 
-    def _run(self) -> dict[str, Any] | None:
+    def _run(self) -> None:
         mask, source = Image(self.inputs.mask_file), Path(self.inputs.label_file)
         points = mask.grid.points()
         if self.inputs.in_template:
             if not self._given("transform_file"):
-                return None
+                return
             points = np.moveaxis(Image(self.inputs.transform_file).read(), 3, 0)
         if path := self._given("coregistration_file"):
             if (alignment := read_json(Path(path)))["AlignmentFailure"]:
-                return None
+                return
             points = transform_points(np.array(alignment["Affine"]), points)
         image, labels = read_label_image(source, points)
         brain, warnings = mask.read_volume() > 0, []
@@ -106,7 +108,7 @@ class ImportLabels(LabelStep):
             warnings.append(f"{source.name}: too small for these voxels, and so empty: {empty}.")
         elif not image.any():
             warnings.append(f"no label of {source.name} lies in the brain. Is it in another space?")
-        return self._keep_labels(
+        self._keep_labels(
             self.inputs.seg,
             image,
             labels,
@@ -114,36 +116,3 @@ class ImportLabels(LabelStep):
             Description=f"From {source.name}",
             Warnings=warnings,
         )
-
-
-class _ScalarStatsInputSpec(StepInputSpec):
-    maps = files("the derivatives of models; the three-dimensional maps are used", mandatory=True)
-    segmentations = files("the derivatives of the steps that give label images", mandatory=True)
-    mask_file = needed("the scan's mask")
-
-
-class ScalarStats(Step):
-    """A table of every scalar map in every region, for each label image."""
-
-    input_spec = _ScalarStatsInputSpec
-
-    def _run(self) -> None:
-        mask = Image(self.inputs.mask_file).read_volume() > 0
-        maps = []
-        for image, sidecar in scalar_maps(self.inputs.maps):
-            found = names.entities(image.path)
-            maps.append(
-                statistics.ScalarMap(
-                    found["model"],
-                    found["param"],
-                    found.get("desc"),
-                    sidecar["Units"],
-                    image.read_masked(mask),
-                )
-            )
-        for name, values, labels in read_segmentations(self.inputs.segmentations, mask):
-            rows = statistics.region_statistics(values, labels, maps)
-            table = write_table(
-                self._folder / f"seg-{name}_scalarstats.tsv", rows, statistics.COLUMNS
-            )
-            self._keep(table, Description="Each scalar map in each region, over the fitted voxels")

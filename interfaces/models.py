@@ -1,230 +1,209 @@
-"""An interface for each model. Its outputs are those of the model's table."""
+"""An interface for each model. Its inputs are the fit's options, and its outputs the model's."""
 
-from functools import cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import traits
 
-from hydiprep.anatomy.labels import regions_of
 from hydiprep.bids import names
-from hydiprep.bids.sidecars import stated_channels
-from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec, files, optional
-from hydiprep.interfaces.labels import read_segmentations
+from hydiprep.interfaces.base import SeriesInputSpec, StepOutputSpec
+from hydiprep.interfaces.fitting import FittingStep, GainInputSpec, NoiseInputSpec
+from hydiprep.interfaces.ports import result
 from hydiprep.io.images import write_masked
-from hydiprep.io.tables import write_table
-from hydiprep.models import MODELS, FreeWater, shell_comparison
-from hydiprep.models.spec import Model, Output
-from hydiprep.models.voxels import fitted_voxels
+from hydiprep.models import MODELS, Model, Output
+from hydiprep.models.running import run_model
+from hydiprep.models.spec import FOUND_IN_THE_DATA, Maps, offer
 from hydiprep.numerics.blocks import parallel_map
-from hydiprep.numerics.chi import RICIAN
-from hydiprep.preproc import fit_noise_model
+
+FITTED = "model-{model}_desc-fitted_dwiref.nii"
+_MOST_UNFITTED = 0.05  # a few voxels at the mask's edge fail in any scan
+_OPTIONS = {
+    "tensor_bmax": (traits.Float, "the highest b of the inner fit"),
+    "po_bmax": (traits.Float, "the b out to which Po is integrated"),
+    "r2_weighted": (traits.Bool, "weight the ODF's radial integral by r²"),
+    "fibre_radius": (traits.Float, "the cylinders' radius in µm"),
+}
+_GENERATED = "Model_"
 
 
-class _NoiseInputSpec(SeriesInputSpec):
-    noise_file = optional("a map of σ before any denoising; see noise_floor")
-    channels = traits.Float(desc="of the noise; by default the sidecar's NoiseChannels, or 1")
-    noise_floor = traits.Enum(
-        "rician",
-        "threshold",
-        "none",
-        desc="by default, the model's own if there is a noise_file, and else none. If it is set and"
-        " there is no noise_file, the noise is estimated",
-    )
+def _input_spec(model: Model) -> tuple[tuple[type, ...], dict[str, Any]]:
+    """Return the bases and the traits of the class of a model's inputs."""
+    bases: list[Any] = []
+    if any(map(model.takes, ("noise", "noise_floor", "channels"))):
+        bases.append(NoiseInputSpec)
+    if model.needs_even_gain:
+        bases.append(GainInputSpec)
+    inherited = {name for base in bases or [SeriesInputSpec] for name in base.class_traits()}
+    own = {}
+    for name, option in model.options.items():
+        if name not in (*inherited, *FOUND_IN_THE_DATA):
+            kind, description = _OPTIONS.get(name, (traits.Any, "an option of the fit"))
+            own[name] = kind(desc=description, mandatory=option.default is option.empty or None)
+    return tuple(bases or [SeriesInputSpec]), own
 
 
-class _GainInputSpec(_NoiseInputSpec):
-    gain_file = optional("the coil's gain, which is divided out")
+def _output_spec(model: Model) -> tuple[tuple[type, ...], dict[str, Any]]:
+    own = {
+        output.key: result(
+            f"{names.join({'model': model.name, 'param': output.param, 'desc': output.desc})}"
+            "_dwimap.nii",
+            output.description,
+            always=output.is_certain,
+        )
+        for output in model.outputs
+    }
+    if not model.zero_means_unfitted:
+        own["fitted_file"] = result(FITTED, "the fitted voxels, if some are not", always=False)
+    return (StepOutputSpec,), own
 
 
-class _TensorInputSpec(SeriesInputSpec):
-    tensor_bmax = traits.Float(desc="the highest b of the inner fit")
+class ModelInterface(FittingStep):
+    """The base of every model's interface.
 
+    A subclass names its model, as a `hydiprep.models.Model` or by its name in ``--models``, or
+    inherits one. It gets an input for each option of the fit and an output for each map.
 
-class _PropagatorInputSpec(_NoiseInputSpec):
-    po_bmax = traits.Float(desc="the b out to which Po is integrated")
+    Examples
+    --------
+    >>> class Inner(ModelInterface, model="tensor"):
+    ...     pass
+    >>> Inner(tensor_bmax=1000).inputs.tensor_bmax
+    1000.0
+    """
 
-
-class _DSIInputSpec(_PropagatorInputSpec):
-    r2_weighted = traits.Bool(desc="weight the ODF's radial integral by r²")
-
-
-class _QUAQInputSpec(_NoiseInputSpec):
-    fibre_radius = traits.Float(mandatory=True, desc="the cylinders' radius in µm")
-
-
-class _Fitting(SeriesStep):
-    def _options(self) -> dict[str, Any]:
-        """Return all that a fit might take, from the inputs and from hydiprep's own sidecar."""
-        options = self.inputs.get_traitsfree()
-        channels = options.get("channels", stated_channels(self._metadata, self._image.path))
-        denoised = bool(self._metadata.get("Denoised"))
-        if "noise_file" in options:
-            options["noise"] = self._read_beside(options["noise_file"])[self._mask] / self._gain
-        elif options.setdefault("noise_floor", "none") != "none":
-            found = fit_noise_model(
-                self._image.read(),
-                self._gradients,
-                self._mask,
-                channels=channels,
-                denoised=denoised,
-            )
-            options["noise"] = found.sigma[self._mask] / self._gain
-            channels, denoised = found.channels, found.denoised
-        if water := self._metadata.get("FreeWater"):
-            options["water"] = FreeWater(**water)
-        return options | {
-            "denoised": denoised,
-            "channels": RICIAN if channels is None else channels,
-        }
-
-    @cached_property
-    def _gain(self) -> np.ndarray:
-        path = self.inputs.get_traitsfree().get("gain_file")
-        gain = self._read_beside(path)[self._mask] if path else np.zeros(1, np.float32)
-        return np.where(gain > 0, gain, np.float32(1))
-
-    def _signal(self) -> np.ndarray:
-        signal = self._image.read_masked(self._mask)
-        signal /= self._gain[:, None]
-        return signal
-
-
-class _ModelInterface(_Fitting):
     model: ClassVar[Model]
 
-    def __init_subclass__(cls, model: str) -> None:
-        cls.model = MODELS[model]
-        fields = {output.key: File(desc=output.description) for output in cls.model.outputs}
-        # Named as an attribute of the interface, so that pickle can find it.
-        fields |= {"__module__": cls.__module__, "__qualname__": f"{cls.__qualname__}.output_spec"}
-        cls.output_spec = type(f"{cls.__name__}OutputSpec", (StepOutputSpec,), fields)
+    def __init_subclass__(cls, model: Model | str | None = None, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if model is None:
+            return
+        cls.model = MODELS.named(model) if isinstance(model, str) else model
+        for attribute, describe in (("input_spec", _input_spec), ("output_spec", _output_spec)):
+            if attribute not in vars(cls):
+                bases, fields = describe(cls.model)
+                # Named as an attribute of the interface, so that pickle can find it.
+                place = {
+                    "__module__": cls.__module__,
+                    "__qualname__": f"{cls.__qualname__}.{attribute}",
+                }
+                setattr(cls, attribute, type(attribute, bases, fields | place))
 
-    def _run(self) -> dict[str, Any]:
-        model, gradients, mask, affine = self.model, self._gradients, self._mask, self._grid.affine
+    def _code(self) -> str:
+        plugin = MODELS.plugin(self.model.name)
+        return super()._code() + (plugin.digest if plugin else "")
+
+    def _run(self) -> None:
+        model, mask, affine = self.model, self._mask, self._grid.affine
         options = model.pick(self._options())
-        maps = model.fit(self._signal(), gradients, **options)
-        fitted = fitted_voxels(maps)
-        warnings = model.review(maps, gradients, **options) if model.review else []
-        if np.mean(~fitted) > 0.05:
-            warnings.append(
-                f"{np.mean(~fitted):.0%} of the voxels could not be fitted, and are zero"
-            )
-        shared = {
-            "Model": {
-                "Name": model.name,
-                "Description": model.title,
-                "Parameters": model.details(gradients, **options),
-            },
-            "UnfittedVoxels": int(np.sum(~fitted)),
-        } | (
-            {"Warnings": [f"{model.name}: {warning}." for warning in warnings]} if warnings else {}
-        )
+        maps, fitted = run_model(model, self._signal(), self._gradients, options)
+        shared = self._sidecar(maps, fitted, options)
+        outputs = [output for output in model.outputs if output.key in maps]
 
         def write(output: Output) -> Path:
-            name = names.join({"model": model.name, "param": output.param, "desc": output.desc})
-            return write_masked(self._folder / f"{name}_dwimap.nii", maps[output.key], mask, affine)
+            return write_masked(self._output(output.key), maps[output.key], mask, affine)
 
-        outputs = [output for output in model.outputs if output.key in maps]
-        return {
-            output.key: self._keep(path, **shared, **output.sidecar(maps[output.key].shape[-1]))
-            for output, path in zip(outputs, parallel_map(write, outputs), strict=True)
-        }
+        for output, path in zip(outputs, parallel_map(write, outputs), strict=True):
+            self._keep(path, **shared, **output.sidecar(maps[output.key].shape[-1]))
+        if not (model.zero_means_unfitted or fitted.all()):
+            path = self._output("fitted_file", model=model.name)
+            write_masked(path, fitted.astype(np.float32), mask, affine)
+            self._keep(path, Description=f"The voxels that {model.name} fitted", Units="1")
+
+    def _sidecar(self, maps: Maps, fitted: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
+        """Return the fields that all the maps share."""
+        model, gradients = self.model, self._gradients
+        details = offer(model.details, gradients, **options)
+        described = {"Name": model.name, "Description": model.title, "Parameters": details}
+        model.sentence(details)  # a fault in it should fail this step, and not the scan's last
+        if plugin := MODELS.plugin(model.name):
+            described["Package"] = plugin.package
+        fields: dict[str, Any] = {"Model": described, "UnfittedVoxels": int(np.sum(~fitted))}
+        found = offer(model.review, maps, gradients, **options) if model.review else None
+        warnings = [found] if isinstance(found, str) else list(found or ())
+        if (share := np.mean(~fitted)) > _MOST_UNFITTED:
+            warnings.append(f"{share:.0%} of the voxels could not be fitted, and are zero")
+        if warnings:
+            fields["Warnings"] = [f"{model.name}: {line.rstrip('.')}." for line in warnings]
+        return fields
 
 
-class Tensor(_ModelInterface, model="tensor"):
+class Tensor(ModelInterface, model="tensor"):
     """Diffusion tensors of the inner shells and of all; see `hydiprep.models.fit_tensor`."""
 
-    input_spec = _TensorInputSpec
 
-
-class Shells(_ModelInterface, model="shells"):
+class Shells(ModelInterface, model="shells"):
     """Shell means and diffusivities; see `hydiprep.models.fit_shells`."""
 
 
-class BiExp(_ModelInterface, model="biexp"):
+class BiExp(ModelInterface, model="biexp"):
     """Fast and slow diffusion; see `hydiprep.models.fit_biexp`."""
 
 
-class DSI(_ModelInterface, model="dsi"):
+class DSI(ModelInterface, model="dsi"):
     """Diffusion spectrum imaging; see `hydiprep.models.fit_dsi`."""
 
-    input_spec = _DSIInputSpec
 
-
-class QSpace(_ModelInterface, model="qspace"):
+class QSpace(ModelInterface, model="qspace"):
     """Po, MSD and the ODF directly in q-space; see `hydiprep.models.fit_qspace`."""
 
-    input_spec = _PropagatorInputSpec
 
-
-class QBall(_ModelInterface, model="qball"):
+class QBall(ModelInterface, model="qball"):
     """Q-ball imaging; see `hydiprep.models.fit_qball`."""
 
 
-class GQI(_ModelInterface, model="gqi"):
+class GQI(ModelInterface, model="gqi"):
     """Generalised q-sampling; see `hydiprep.models.fit_gqi`."""
 
-    input_spec = _GainInputSpec
 
-
-class Decon(_ModelInterface, model="decon"):
+class Decon(ModelInterface, model="decon"):
     """Deconvolution of the spin distribution; see `hydiprep.models.fit_decon`."""
 
-    input_spec = _GainInputSpec
 
-
-class CSD(_ModelInterface, model="csd"):
+class CSD(ModelInterface, model="csd"):
     """Multi-tissue constrained spherical deconvolution; see `hydiprep.models.fit_csd`."""
 
-    input_spec = _GainInputSpec
 
-
-class MDTI(_ModelInterface, model="mdti"):
+class MDTI(ModelInterface, model="mdti"):
     """One or two tensors; see `hydiprep.models.fit_mdti`."""
 
-    input_spec = _NoiseInputSpec
 
-
-class QUAQ(_ModelInterface, model="quaq"):
+class QUAQ(ModelInterface, model="quaq"):
     """One or two cylinders; see `hydiprep.models.fit_quaq`."""
 
-    input_spec = _QUAQInputSpec
+
+_NAMED = {interface.model.name: interface for interface in ModelInterface.__subclasses__()}
 
 
-MODEL_INTERFACES = {
-    interface.model.name: interface for interface in _ModelInterface.__subclasses__()
-}
+@cache
+def model_interface(name: str) -> type[ModelInterface]:
+    """Return the interface of any model, whether built in or from an installed package.
+
+    Parameters
+    ----------
+    name : str
+        As in ``--models``.
+
+    Returns
+    -------
+    type
+        A subclass of `ModelInterface`.
+
+    Examples
+    --------
+    >>> "rtop" in model_interface("mapmri").output_spec().get()
+    True
+    """
+    if name in _NAMED:
+        return _NAMED[name]
+    model = MODELS.named(name)
+    members = {"__module__": __name__, "__doc__": model.title}
+    return type(_GENERATED + name, (ModelInterface,), members, model=model)
 
 
-class _CompareShellsInputSpec(_GainInputSpec):
-    segmentations = files("the derivatives of the steps that give label images", mandatory=True)
-
-
-class CompareShells(_Fitting):
-    """The SNR of QA and the angular error for each combination of shells, in each region."""
-
-    input_spec = _CompareShellsInputSpec
-
-    def _run(self) -> None:
-        options = self._options()
-        signal = self._signal()
-        taken = ("noise", "noise_floor", "denoised", "channels", "water")
-        chosen = {key: options[key] for key in taken if key in options}
-        for name, image, labels in read_segmentations(self.inputs.segmentations, self._mask):
-            regions = {
-                region: voxels
-                for region, side, voxels in regions_of(image, labels)
-                if side == "both"
-            }
-            if image.any():
-                rows = shell_comparison.compare_shells(signal, self._gradients, regions, **chosen)
-                table = write_table(
-                    self._folder / f"seg-{name}_shellstats.tsv", rows, shell_comparison.COLUMNS
-                )
-                self._keep(
-                    table,
-                    Description="Each combination of shells against all of them",
-                    Model="decon",
-                )
+def __getattr__(name: str) -> type[ModelInterface]:
+    """Let pickle find a generated interface in a process that has not made it yet."""
+    if name.startswith(_GENERATED):
+        return model_interface(name.removeprefix(_GENERATED))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

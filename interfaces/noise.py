@@ -10,11 +10,8 @@ from nipype.interfaces.base import File, traits
 from hydiprep import preproc
 from hydiprep.bids import sidecars
 from hydiprep.errors import InputError
-from hydiprep.interfaces.base import (
-    SeriesInputSpec,
-    SeriesStep,
-    StepInputSpec,
-    StepOutputSpec,
+from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepInputSpec, StepOutputSpec
+from hydiprep.interfaces.ports import (
     needed,
     optional,
 )

@@ -7,7 +7,10 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from hydiprep.bids.parts import part_of
-from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec, files
+from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
+from hydiprep.interfaces.ports import (
+    files,
+)
 from hydiprep.io.images import Image, write_image
 from hydiprep.preproc import phase
 

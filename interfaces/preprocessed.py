@@ -11,8 +11,12 @@ from hydiprep.acquisition import write_gradients
 from hydiprep.checks.corrections import judge_corrections, steps_left_undone
 from hydiprep.checks.findings import Findings, Origins
 from hydiprep.errors import UsageError
-from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec, optional
+from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.corrections import read_motion
+from hydiprep.interfaces.ports import (
+    optional,
+    result,
+)
 from hydiprep.io.atomic import write_json
 from hydiprep.io.images import Image, read_mask, write_volumes
 from hydiprep.io.tables import write_table
@@ -32,9 +36,10 @@ class _BrainMaskInputSpec(SeriesInputSpec):
 
 
 class _BrainMaskOutputSpec(StepOutputSpec):
-    mask_file = File(desc="the voxels to analyse")
+    mask_file = result("desc-brain_mask.nii", "the voxels to analyse")
+    b0_file = result("desc-b0_dwiref.nii", "the mean b0, not masked")
     water = traits.Dict(desc="free water in the whole brain, whatever mask was supplied")
-    gain_file = File(desc="the coil's gain, with correct_gain")
+    gain_file = result("desc-gain_dwiref.nii", "the coil's gain, with correct_gain", always=False)
 
 
 class BrainMask(SeriesStep):
@@ -55,7 +60,7 @@ class BrainMask(SeriesStep):
         brain &= b0 > mean_volume(series, ~gradients.is_b0)
         mask = read_mask(Path(supplied), self._grid) if supplied else brain
         self._keep_image(
-            "desc-b0_dwiref",
+            self._output("b0_file"),
             b0,
             self._grid,
             Description="The mean b0, not masked",
@@ -68,18 +73,18 @@ class BrainMask(SeriesStep):
             raise UsageError(
                 "no voxel of the mask has signal in every volume. Check the image and the mask."
             )
-        measurable = not MODELS["tensor"].obstacle(gradients)
+        measurable = not MODELS["tensor"].unmet_requirement(gradients)
         sidecar = {
             "Type": "Brain",
             "Description": f"From {Path(supplied).name}" if supplied else "Made from the series",
         }
-        results = {"mask_file": self._keep_image("desc-brain_mask", mask, self._grid, **sidecar)}
+        self._keep_image(self._output("mask_file"), mask, self._grid, **sidecar)
         signal = series[brain]
         if self.inputs.correct_gain:
             gain = preproc.estimate_gain(series, gradients, brain, self._grid.zooms)
             signal /= gain[brain][:, None]
-            results["gain_file"] = self._keep_image(
-                "desc-gain_dwiref",
+            self._keep_image(
+                self._output("gain_file"),
                 gain * mask,
                 self._grid,
                 Description="The coil's gain, with a median of one in the brain",
@@ -87,7 +92,7 @@ class BrainMask(SeriesStep):
                 Range=np.percentile(gain[mask], [1, 99]),
             )
         water = estimate_free_water(signal, gradients)._asdict() if measurable else {}
-        return results | {"water": water}
+        return {"water": water}
 
 
 class _CheckGradientsInputSpec(SeriesInputSpec):
@@ -136,11 +141,16 @@ class _FinishPreprocessingInputSpec(SeriesInputSpec):
 
 
 class _FinishPreprocessingOutputSpec(StepOutputSpec):
-    dwi_file = File(desc="the series, zero outside the mask")
-    bval_file = File(desc="its b-values")
-    bvec_file = File(desc="its directions, rotated with the head")
-    metadata_file = File(desc="its sidecar")
-    noise_file = File(desc="σ before any denoising")
+    dwi_file = result("desc-preproc_dwi.nii", "the series, zero outside the mask")
+    bval_file = result("desc-preproc_dwi.bval", "its b-values")
+    bvec_file = result("desc-preproc_dwi.bvec", "its directions, rotated with the head")
+    metadata_file = result("desc-preproc_dwi.json", "its sidecar")
+    noise_file = result("desc-noise_dwiref.nii", "σ before any denoising")
+    quality_file = result("desc-qc_metrics.json", "the quality figures and the findings")
+    confounds_file = result("desc-confounds_timeseries.tsv", "motion and outliers per volume")
+    comparison_file = result(
+        "desc-comparison_dwiref.nii", "some volumes before and after any corrections", always=False
+    )
 
 
 class FinishPreprocessing(SeriesStep):
@@ -149,7 +159,7 @@ class FinishPreprocessing(SeriesStep):
     input_spec = _FinishPreprocessingInputSpec
     output_spec = _FinishPreprocessingOutputSpec
 
-    def _run(self) -> dict[str, Any]:
+    def _run(self) -> None:
         grid, mask, gradients, inputs = self._grid, self._mask, self._gradients, self.inputs
         motion, dropped = (
             read_motion(inputs.motion_file) if self._given("motion_file") else (None, None)
@@ -178,16 +188,16 @@ class FinishPreprocessing(SeriesStep):
         metrics |= findings.sidecar() | steps_left_undone(metrics, motion, inputs.corrections)
         if self._given("raw_file") and inputs.corrections:
             self._keep_comparison(confounds)
-        self._keep(write_json(self._folder / "desc-qc_metrics.json", metrics))
+        self._keep(write_json(self._output("quality_file"), metrics))
         rows = [
             dict(zip(confounds, row, strict=True)) for row in zip(*confounds.values(), strict=True)
         ]
         self._keep(
-            write_table(self._folder / "desc-confounds_timeseries.tsv", rows),
+            write_table(self._output("confounds_file"), rows),
             **quality.describe(confounds, motion),
         )
 
-        timing, stem = gradients.timing, self._folder / "desc-preproc_dwi"
+        timing = gradients.timing
         denoised = self._metadata.get("Denoised") is True or metrics.get("DenoisedBefore", False)
         sidecar = (
             self._metadata
@@ -202,21 +212,18 @@ class FinishPreprocessing(SeriesStep):
             | ({"SmallDelta": timing.small_delta, "BigDelta": timing.big_delta} if timing else {})
         )
         masked = (volume * mask for volume in self._image.volumes())
-        dwi_file = write_volumes(
-            stem.with_suffix(".nii"), masked, (*grid.shape, len(gradients)), grid.affine
-        )
-        bval_file, bvec_file = map(self._keep, write_gradients(gradients, grid.affine, stem))
+        dwi_file, shape = self._output("dwi_file"), (*grid.shape, len(gradients))
+        write_volumes(dwi_file, masked, shape, grid.affine)
+        write_gradients(gradients, grid.affine, dwi_file.with_suffix(""))
+        self._keep(self._output("bval_file"))
+        self._keep(self._output("bvec_file"))
+        self._keep(dwi_file)
+        self._keep(write_json(self._output("metadata_file"), sidecar))
         described = {
             "Description": "σ of one channel's noise before any denoising",
             "Units": "arbitrary",
         }
-        return {
-            "dwi_file": self._keep(dwi_file, **sidecar),
-            "bval_file": bval_file,
-            "bvec_file": bvec_file,
-            "metadata_file": stem.with_suffix(".json"),
-            "noise_file": self._keep_image("desc-noise_dwiref", noise, grid, **described),
-        }
+        self._keep_image(self._output("noise_file"), noise, grid, **described)
 
     def _keep_comparison(self, confounds: dict[str, np.ndarray]) -> None:
         """Keep a few volumes as they were and as they are: a b0, an inner and an outer one."""
@@ -226,7 +233,7 @@ class FinishPreprocessing(SeriesStep):
         shown = [int(band[changed[band].argmax()]) for band in (*groups[:2], *groups[2:][-1:])]
         pairs = [(Image(self.inputs.raw_file).volume(k), self._image.volume(k)) for k in shown]
         self._keep_image(
-            "desc-comparison_dwiref",
+            self._output("comparison_file"),
             np.stack([volume for pair in pairs for volume in pair], axis=3),
             self._grid,
             Description="Some volumes, each before and then after the corrections; not masked",

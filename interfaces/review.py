@@ -4,12 +4,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import traits
 
 from hydiprep.checks import ranges, residuals
 from hydiprep.checks.findings import Findings, Origins
 from hydiprep.checks.tables import judge_fit_of_tables
-from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec, optional
+from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
+from hydiprep.interfaces.ports import (
+    optional,
+    result,
+)
 from hydiprep.io.atomic import write_json
 from hydiprep.io.tables import write_table
 from hydiprep.io.text import read_json
@@ -30,8 +34,10 @@ class _ReviewInputSpec(SeriesInputSpec):
 
 
 class _ReviewOutputSpec(StepOutputSpec):
-    review_file = File(desc="the figures and the findings")
-    residuals_file = File(desc="the residual of each volume and slice")
+    review_file = result("desc-review_metrics.json", "the figures and the findings")
+    residuals_file = result(
+        "desc-residuals_timeseries.tsv", "the residual of each volume and slice"
+    )
 
 
 class Review(SeriesStep):
@@ -40,7 +46,7 @@ class Review(SeriesStep):
     input_spec = _ReviewInputSpec
     output_spec = _ReviewOutputSpec
 
-    def _run(self) -> dict[str, Any]:
+    def _run(self) -> None:
         gradients, mask, axis = self._gradients, self._mask, self.inputs.slice_axis
         quality = read_json(Path(path)) if (path := self._given("quality_file")) else {}
         origins = Origins.from_quality(quality, self._image.path, len(gradients))
@@ -55,12 +61,12 @@ class Review(SeriesStep):
         findings = judge_fit_of_tables(signal[some], gradients, origins, sigma, denoised)
         findings.warnings += residuals.judge_residuals(found, gradients, origins)
         figures: dict[str, Any] = {}
-        if MODELS["tensor"].obstacle(gradients):
+        if MODELS["tensor"].unmet_requirement(gradients):
             findings.undecided.append("without a tensor, the range of the results was not checked.")
         else:
             figures = self._judge_maps(signal, origins, findings)
-        report = write_json(self._folder / "desc-review_metrics.json", figures | findings.sidecar())
-        return {"review_file": self._keep(report), "residuals_file": self._keep_residuals(found)}
+        self._keep(write_json(self._output("review_file"), figures | findings.sidecar()))
+        self._keep_residuals(found)
 
     def _judge_maps(
         self, signal: np.ndarray, origins: Origins, findings: Findings
@@ -96,7 +102,7 @@ class Review(SeriesStep):
             for rms, shifts in zip(found.volume_rms, found.shift, strict=True)
         ]
         return self._keep(
-            write_table(self._folder / "desc-residuals_timeseries.tsv", rows),
+            write_table(self._output("residuals_file"), rows),
             Description="Each volume of the corrected series less its prediction from the others,"
             " over the mean signal of its shell: the root mean square, and each slice's mean",
             Units="1",

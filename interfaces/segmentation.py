@@ -16,21 +16,22 @@ from hydiprep.anatomy.segmentation import (
     LEAST_PO_CONTRAST,
     TISSUES,
     po_contrast,
-    tame_rim,
+    suppress_edge_voxels,
 )
 from hydiprep.anatomy.tissue_classes import FEATURES, classify_tissues
+from hydiprep.bids import names
 from hydiprep.bids.sidecars import stated_channels
 from hydiprep.errors import UsageError
-from hydiprep.interfaces.base import (
-    SeriesInputSpec,
-    SeriesStep,
-    StepInputSpec,
-    StepOutputSpec,
+from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepInputSpec, StepOutputSpec
+from hydiprep.interfaces.labels import LabelOutputSpec, LabelStep
+from hydiprep.interfaces.ports import (
     files,
+    find_result,
     needed,
     optional,
+    result,
+    result_traits,
 )
-from hydiprep.interfaces.labels import LabelOutputSpec, LabelStep
 from hydiprep.io.images import Image, write_image
 from hydiprep.io.text import read_json
 from hydiprep.numerics.chi import RICIAN
@@ -44,7 +45,7 @@ _PO = ("Po",)
 
 
 def _prepare_po(po: np.ndarray, s0: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    po = tame_rim(po, s0, mask)
+    po = suppress_edge_voxels(po, s0, mask)
     return np.maximum(po * (_FAST_TOP / max(po.max(), 1e-9)), _FAST_BOTTOM) * mask
 
 
@@ -53,7 +54,7 @@ class _PreparePoInputSpec(SeriesInputSpec):
 
 
 class _PreparePoOutputSpec(StepOutputSpec):
-    po_file = File(desc="Po with a tame rim, scaled to a thousand, positive just in the mask")
+    po_file = File(desc="Po without its edge voxels, scaled to 1000, positive just in the mask")
 
 
 class PreparePo(SeriesStep):
@@ -68,8 +69,14 @@ class PreparePo(SeriesStep):
         return {"po_file": write_image(self._folder / "po.nii", scaled, self._grid.affine)}
 
 
+class _TissuesOutputSpec(LabelOutputSpec):
+    gm_file = result("seg-tissue_label-GM_probseg.nii", "the probability of grey matter")
+    wm_file = result("seg-tissue_label-WM_probseg.nii", "the probability of white matter")
+    csf_file = result("seg-tissue_label-CSF_probseg.nii", "the probability of CSF")
+
+
 class _Tissues(LabelStep):
-    output_spec = LabelOutputSpec
+    output_spec: type = _TissuesOutputSpec
 
     def _keep_tissues(
         self,
@@ -78,7 +85,7 @@ class _Tissues(LabelStep):
         segmenter: str,
         features: Sequence[str] = _PO,
         **findings: Any,
-    ) -> dict[str, Any]:
+    ) -> None:
         what = "Po" if features == _PO else "the anisotropy and the mean of the signal over S0"
         sidecar = {
             "Segmenter": segmenter,
@@ -88,11 +95,11 @@ class _Tissues(LabelStep):
         }
         for index, tissue in enumerate(TISSUES):
             self._keep_image(
-                f"seg-tissue_label-{tissue}_probseg", probabilities[..., index], grid, **sidecar
+                self._output(f"{tissue.lower()}_file"), probabilities[..., index], grid, **sidecar
             )
         image = (probabilities.argmax(axis=3) + 1) * probabilities.any(axis=3)
         labels = [Label(value, name, name) for value, name in enumerate(TISSUES, start=1)]
-        return self._keep_labels("tissue", image, labels, grid, **sidecar)
+        self._keep_labels("tissue", image, labels, grid, **sidecar)
 
 
 class _SegmentTissuesInputSpec(StepInputSpec):
@@ -104,11 +111,11 @@ class SegmentTissues(_Tissues):
 
     input_spec = _SegmentTissuesInputSpec
 
-    def _run(self) -> dict[str, Any]:
+    def _run(self) -> None:
         image = Image(self.inputs.po_file)
         po = image.read_volume()
         probabilities = segment_tissues(po, po > 0, image.grid.zooms)
-        return self._keep_tissues(probabilities, image.grid, "hmrf")
+        self._keep_tissues(probabilities, image.grid, "hmrf")
 
 
 class _ClassifyTissuesInputSpec(SeriesInputSpec):
@@ -117,7 +124,7 @@ class _ClassifyTissuesInputSpec(SeriesInputSpec):
     warnings = traits.List(traits.Str, desc="to add to the sidecars")
 
 
-class _ClassifyTissuesOutputSpec(LabelOutputSpec):
+class _ClassifyTissuesOutputSpec(_TissuesOutputSpec):
     po_has_contrast = traits.Bool(desc="whether the classes are those of Po")
 
 
@@ -154,7 +161,7 @@ class ClassifyTissues(_Tissues, SeriesStep):
         features: Sequence[str] = FEATURES
         if po is not None and contrast and contrast >= LEAST_PO_CONTRAST:
             probabilities, features = self._segment_po(po, probabilities), _PO
-        results = self._keep_tissues(
+        self._keep_tissues(
             probabilities,
             self._grid,
             "hmrf",
@@ -162,7 +169,7 @@ class ClassifyTissues(_Tissues, SeriesStep):
             PoContrast=contrast and round(contrast, 3),
             Warnings=[*self._given("warnings", ()), *warnings],
         )
-        return results | {"po_has_contrast": features == _PO}
+        return {"po_has_contrast": features == _PO}
 
     def _segment_po(self, po: np.ndarray, guide: np.ndarray) -> np.ndarray:
         s0 = np.zeros(self._grid.shape, np.float32)
@@ -206,26 +213,28 @@ class CollectFAST(_Tissues):
 
     input_spec = _CollectFASTInputSpec
 
-    def _run(self) -> dict[str, Any]:
+    def _run(self) -> dict[str, Any] | None:
         if not self._given("partial_volume_files"):
             return self._pass_on_built_in()
         images = dict(zip(BY_RISING_PO, map(Image, self.inputs.partial_volume_files), strict=True))
         probabilities = np.stack([images[tissue].read_volume() for tissue in TISSUES], axis=3)
-        return self._keep_tissues(probabilities, images["GM"].grid, "fast", **self._findings())
+        self._keep_tissues(probabilities, images["GM"].grid, "fast", **self._findings())
+        return None
 
-    def _built_in(self, ending: str) -> Path:
-        return next(Path(path) for path in self.inputs.built_in if path.endswith(ending))
+    def _built_in(self) -> dict[str, str]:
+        ports = result_traits(_TissuesOutputSpec)
+        return {port: find_result(trait, self.inputs.built_in) for port, trait in ports.items()}
 
     def _pass_on_built_in(self) -> dict[str, Any]:
         if not self._given("built_in"):
             raise UsageError("CollectFAST needs partial_volume_files")
         self._derivatives += map(Path, self.inputs.built_in)
-        return {"dseg_file": self._built_in("dseg.nii"), "labels_file": self._built_in("dseg.tsv")}
+        return self._built_in()
 
     def _findings(self) -> dict[str, Any]:
         if not self._given("built_in"):
             return {}
-        found = read_json(self._built_in("dseg.json"))
+        found = read_json(names.beside(Path(self._built_in()["dseg_file"]), ".json"))
         contrast, warnings = found["PoContrast"], found["Warnings"]
         if found["Features"] != list(_PO):
             warnings = [_low_contrast_warning(contrast)]

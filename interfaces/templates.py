@@ -1,23 +1,22 @@
-"""Registration to a template, and what follows from it."""
+"""Registration to a template, and the regions that are defined in it."""
 
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import traits
 
 from hydiprep import anatomy
-from hydiprep.acquisition import write_gradients
 from hydiprep.anatomy import icbm
-from hydiprep.anatomy.normalisation import gradients_in_template, template_sampler
 from hydiprep.anatomy.regions import left_out, region_warnings
-from hydiprep.bids import names
-from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec, files, optional
-from hydiprep.interfaces.labels import LabelOutputSpec, LabelStep, scalar_maps
+from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
+from hydiprep.interfaces.labels import LabelOutputSpec, LabelStep
+from hydiprep.interfaces.ports import (
+    optional,
+    result,
+)
 from hydiprep.io.atomic import write_json
-from hydiprep.io.images import Image, write_volumes
-from hydiprep.io.text import read_json
+from hydiprep.io.images import Image
 from hydiprep.models.tensor import quick_tensor
 from hydiprep.numerics.grid import Grid
 
@@ -41,9 +40,19 @@ class _RegisterInputSpec(SeriesInputSpec):
 
 
 class _RegisterOutputSpec(StepOutputSpec):
-    from_template_file = File(desc="template positions on the scan's grid; absent on failure")
-    to_template_file = File(desc="scan positions on the template's grid; absent on failure")
-    quality_file = File(desc="the affine, the quality, and the reason of a failure")
+    from_template_file = result(
+        "from-{space}_to-dwi_mode-image_xfm.nii",
+        "template positions on the scan's grid; absent on failure",
+        always=False,
+    )
+    to_template_file = result(
+        "from-dwi_to-{space}_mode-image_xfm.nii",
+        "scan positions on the template's grid; absent on failure",
+        always=False,
+    )
+    quality_file = result(
+        "desc-registration_metrics.json", "the affine, the quality, and the reason of a failure"
+    )
 
 
 class Register(_Anatomical):
@@ -52,7 +61,7 @@ class Register(_Anatomical):
     input_spec = _RegisterInputSpec
     output_spec = _RegisterOutputSpec
 
-    def _run(self) -> dict[str, Any]:
+    def _run(self) -> None:
         grid, space, (s0, fa, md) = self._grid, self.inputs.space, self._tensor.values()
         if path := self._given("template_file"):
             template = Image(path)
@@ -68,29 +77,20 @@ class Register(_Anatomical):
             **found.quality,
             "Failure": found.failure,
         }
+        if path:
+            report["TemplateFile"] = Path(path).name
         if found.failure:
             report["Warnings"] = [
                 f"registration failed, so there are no template regions: {found.failure}."
             ]
-        results = {
-            "quality_file": self._keep(
-                write_json(self._folder / "desc-registration_metrics.json", report)
-            )
-        }
+        self._keep(write_json(self._output("quality_file"), report))
         if not found.failure:
-            results["from_template_file"] = self._keep_field(
-                space, "dwi", found.to_template(grid.points()), grid
-            )
-            results["to_template_file"] = self._keep_field(
-                "dwi", space, found.from_template(target.points()), target
-            )
-        return results
+            self._keep_field("from_template_file", found.to_template(grid.points()), grid)
+            self._keep_field("to_template_file", found.from_template(target.points()), target)
 
-    def _keep_field(self, source: str, target: str, positions: np.ndarray, grid: Grid) -> Path:
-        name = f"from-{source}_to-{target}_mode-image_xfm"
-        return self._keep_image(
-            name, np.moveaxis(positions, 0, 3), grid, Description=_DEFORMATION, Units="mm"
-        )
+    def _keep_field(self, port: str, positions: np.ndarray, grid: Grid) -> None:
+        path, field = self._output(port, space=self.inputs.space), np.moveaxis(positions, 0, 3)
+        self._keep_image(path, field, grid, Description=_DEFORMATION, Units="mm")
 
 
 class _PlaceRegionsInputSpec(SeriesInputSpec):
@@ -103,15 +103,15 @@ class PlaceRegions(_Anatomical, LabelStep):
     input_spec = _PlaceRegionsInputSpec
     output_spec = LabelOutputSpec
 
-    def _run(self) -> dict[str, Any] | None:
+    def _run(self) -> None:
         if not self._given("transform_file"):
-            return None
+            return
         points = np.moveaxis(Image(self.inputs.transform_file).read(), 3, 0)
         image, labels = anatomy.place_regions(
             points, self._mask, self._tensor["fa"], self._tensor["md"]
         )
         missing = left_out(points, self._mask, image)
-        return self._keep_labels(
+        self._keep_labels(
             "hydi",
             image,
             labels,
@@ -120,42 +120,3 @@ class PlaceRegions(_Anatomical, LabelStep):
             LeftOut=missing,
             Warnings=region_warnings(missing),
         )
-
-
-class _ToTemplateInputSpec(SeriesInputSpec):
-    maps = files("the derivatives of models; the three-dimensional maps are used", mandatory=True)
-    transform_file = optional("Register's to_template_file; without it nothing is written")
-    quality_file = File(exists=True, mandatory=True, desc="Register's quality_file")
-    series = traits.Bool(False, usedefault=True, desc="also write the series, by the affine alone")
-
-
-class ToTemplate(SeriesStep):
-    """Resample the scalar maps, and perhaps the series, into template space."""
-
-    input_spec = _ToTemplateInputSpec
-
-    def _run(self) -> None:
-        if not self._given("transform_file"):
-            return
-        field = Image(self.inputs.transform_file)
-        registration = read_json(Path(self.inputs.quality_file))
-        space, grid = f"space-{registration['Template']}", field.grid
-        sample, brain = template_sampler(np.moveaxis(field.read(), 3, 0), self._mask, self._grid)
-        self._keep_image(f"{space}_desc-brain_mask", brain, grid, Type="Brain")
-        for image, sidecar in scalar_maps(self.inputs.maps):
-            name = names.join(
-                {key: names.entities(image.path).get(key) for key in ("model", "param", "desc")}
-            )
-            self._keep_image(f"{space}_{name}_dwimap", sample(image.read_volume()), grid, **sidecar)
-        if self.inputs.series:
-            stem = self._folder / f"{space}_desc-preproc_dwi"
-            gradients = gradients_in_template(self._gradients, np.array(registration["Affine"]))
-            volumes = map(sample, self._image.volumes())
-            self._keep(
-                write_volumes(
-                    stem.with_suffix(".nii"), volumes, (*grid.shape, len(gradients)), grid.affine
-                ),
-                **self._metadata,
-            )
-            for path in write_gradients(gradients, grid.affine, stem):
-                self._keep(path)

@@ -1,16 +1,21 @@
 """Streamlines, and the connectivity that they give."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import traits
 
 from hydiprep.anatomy import tracking
 from hydiprep.anatomy.connectivity import connectivity
 from hydiprep.bids import names
-from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec, files, needed, optional
-from hydiprep.interfaces.labels import read_segmentations
+from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
+from hydiprep.interfaces.labels import SegmentationsInputSpec, read_segmentations
+from hydiprep.interfaces.ports import (
+    needed,
+    optional,
+    result,
+    results,
+)
 from hydiprep.io.images import Image
 from hydiprep.io.streamlines import read_streamlines, write_streamlines
 from hydiprep.io.tables import write_table
@@ -28,8 +33,8 @@ class _TrackInputSpec(StepInputSpec):
 
 
 class _TrackOutputSpec(StepOutputSpec):
-    streamlines_file = File(desc="the tractogram, as .tck")
-    density_file = File(desc="streamlines per voxel")
+    streamlines_file = result("model-{model}_streamlines.tck", "the tractogram")
+    density_file = result("model-{model}_param-tdi_dwimap.nii", "streamlines per voxel")
 
 
 class Track(Step):
@@ -38,7 +43,7 @@ class Track(Step):
     input_spec = _TrackInputSpec
     output_spec = _TrackOutputSpec
 
-    def _run(self) -> dict[str, Any]:
+    def _run(self) -> None:
         inputs, peaks = self.inputs, Image(self.inputs.peaks_file)
         grid, mask = peaks.grid, Image(inputs.mask_file).read_volume() > 0
         vectors, stopping_file = peaks.read(), self._given("anisotropy_file")
@@ -58,6 +63,9 @@ class Track(Step):
             threshold=threshold,
         )
         count, stop = len(found.lengths), names.entities(stopping_file or inputs.peaks_file)
+        warnings = []
+        if count < inputs.count:
+            warnings.append(f"only {count} of {inputs.count} streamlines were found.")
         sidecar = {
             "Model": {"Name": inputs.model, "Description": "Deterministic tractography"},
             "Count": count,
@@ -65,54 +73,52 @@ class Track(Step):
             "StoppingThreshold": threshold,
             "MaxAngle": tracking.MAX_ANGLE,
             "RandomSeed": inputs.seed,
-            "Warnings": [f"only {count} of {inputs.count} streamlines were found."]
-            * (count < inputs.count),
+            "Warnings": warnings,
         }
         path = write_streamlines(
-            self._folder / f"model-{inputs.model}_streamlines.tck", found.points, found.lengths
+            self._output("streamlines_file", model=inputs.model), found.points, found.lengths
         )
         density = {
             "Model": sidecar["Model"],
             "Description": "Streamlines that visit the voxel",
             "Units": "1",
         }
-        return {
-            "streamlines_file": self._keep(path, **sidecar),
-            "density_file": self._keep_image(
-                f"model-{inputs.model}_param-tdi_dwimap",
-                found.density(grid) * mask,
-                grid,
-                **density,
-            ),
-        }
+        self._keep(path, **sidecar)
+        path = self._output("density_file", model=inputs.model)
+        self._keep_image(path, found.density(grid) * mask, grid, **density)
 
 
-class _ConnectivityInputSpec(StepInputSpec):
+class _ConnectivityInputSpec(SegmentationsInputSpec):
     streamlines_file = needed("a .tck file")
     gfa_file = needed("the map to average along streamlines")
-    segmentations = files("the derivatives of ImportLabels", mandatory=True)
+
+
+class _ConnectivityOutputSpec(StepOutputSpec):
+    count_files = results("seg-{seg}_meas-count_relmat.tsv", "the counts, for each label image")
+    matrix_files = results("seg-{seg}_meas-{measure}_relmat.tsv", "the counts and the means")
 
 
 class Connectivity(Step):
     """Matrices of streamline counts and of their mean GFA, for each label image."""
 
     input_spec = _ConnectivityInputSpec
+    output_spec = _ConnectivityOutputSpec
 
     def _run(self) -> None:
         tractogram = tracking.Tractogram(*read_streamlines(Path(self.inputs.streamlines_file)))
         gfa = Image(self.inputs.gfa_file)
         averaged = names.entities(self.inputs.gfa_file).get("param", "gfa")
-        for name, image, labels in read_segmentations(self.inputs.segmentations):
+        for name, image, labels in read_segmentations(self.inputs, gfa.grid):
             values = [label.value for label in labels]
             matrices = connectivity(tractogram, image, values, gfa.read_volume(), gfa.grid)
+            self._output("count_files", seg=name)
             for measure, matrix in zip(("count", averaged), matrices, strict=True):
                 rows = [
                     {"index": label.value, "name": label.name}
                     | dict(zip(map(str, values), row, strict=True))
                     for label, row in zip(labels, np.asarray(matrix).tolist(), strict=True)
                 ]
-                table = write_table(self._folder / f"seg-{name}_meas-{measure}_relmat.tsv", rows)
                 self._keep(
-                    table,
+                    write_table(self._output("matrix_files", seg=name, measure=measure), rows),
                     Description=f"Streamline {measure} between labels; columns are label indices",
                 )

@@ -9,7 +9,7 @@ from hydiprep import anatomy
 from hydiprep.anatomy import Label, icbm
 from hydiprep.anatomy.connectivity import connectivity
 from hydiprep.anatomy.labels import read_label_image
-from hydiprep.anatomy.segmentation import tame_rim
+from hydiprep.anatomy.segmentation import suppress_edge_voxels
 from hydiprep.anatomy.statistics import ScalarMap, region_statistics
 from hydiprep.io.images import Image
 from hydiprep.models import fit_qspace
@@ -31,9 +31,11 @@ def test_segmentation_of_the_phantom_and_its_rim():
     po = fit_qspace(series, phantom.gradients, noise=phantom.noise)["po"]
 
     def segment(mask):
-        zooms, tamed = phantom.grid.zooms, tame_rim(po, series[..., 0], mask)
+        zooms, cleaned = phantom.grid.zooms, suppress_edge_voxels(po, series[..., 0], mask)
         guide, _ = anatomy.classify_tissues(series[mask], phantom.gradients, mask, zooms)
-        return mask * (1 + anatomy.segment_tissues(tamed, mask, zooms, guide=guide).argmax(axis=3))
+        return mask * (
+            1 + anatomy.segment_tissues(cleaned, mask, zooms, guide=guide).argmax(axis=3)
+        )
 
     assert figure("WM Dice", dice(segment(mask) == 2, truth["dseg"] == 2)) >= 0.93
     assert figure("GM Dice", dice(segment(mask) == 1, truth["dseg"] == 1)) >= 0.89
@@ -121,7 +123,7 @@ def test_a_mouse_that_lies_sideways_finds_a_template_of_another_contrast(head):
 
 def test_statistics_pool_the_sides_and_pass_over_unfitted_voxels():
     labels = [Label(1, "A_L", "A", "L"), Label(2, "A_R", "A", "R"), Label(3, "B", "B")]
-    values = ScalarMap("m", "p", None, "1", np.array([1.0, 3, 0, 8, 50]))
+    values = ScalarMap("m", "p", None, "1", np.array([1.0, 3, 0, 8, 50]), np.arange(5) != 2)
     left, right, both, empty = region_statistics(np.array([1, 1, 1, 2, 0]), labels, [values])
     assert [left[key] for key in ("n_voxels", "mean", "sd", "cv")] == pytest.approx(
         [2, 2, 2**0.5, 0.5**0.5]

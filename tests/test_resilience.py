@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 from hydiprep import resources
-from hydiprep.cli.jobs import Job
+from hydiprep.execution.jobs import Job
 from hydiprep.numerics.blocks import use_resources, voxel_blocks
 from tests.support import (
     QUICK,
@@ -227,7 +227,7 @@ def test_a_run_opens_no_connection_and_writes_only_where_it_should(bids, tmp_pat
 
 
 def test_the_kernel_cache_falls_back_to_the_work_folder(tmp_path, monkeypatch):
-    from hydiprep.cli.environment import place_caches
+    from hydiprep.execution.environment import place_caches
 
     monkeypatch.setattr(os, "environ", {"HOME": "/dev/null"})
     place_caches(tmp_path)

@@ -13,7 +13,12 @@ from scipy import ndimage
 
 from hydiprep.acquisition import Gradients, read_gradients
 from hydiprep.anatomy import place_regions, register_to_icbm
-from hydiprep.anatomy.segmentation import LEAST_PO_CONTRAST, po_contrast, segment_tissues, tame_rim
+from hydiprep.anatomy.segmentation import (
+    LEAST_PO_CONTRAST,
+    po_contrast,
+    segment_tissues,
+    suppress_edge_voxels,
+)
 from hydiprep.anatomy.tissue_classes import classify_tissues
 from hydiprep.io.images import Image
 from hydiprep.models import fit_qspace
@@ -224,7 +229,7 @@ def test_low_shells_of_a_real_brain_agree_with_the_po_of_all(real_data):
     s0 = brain.series[..., brain.gradients.is_b0].mean(axis=3)
     guide = brain.classify().probabilities
     published = segment_tissues(
-        tame_rim(po, s0, brain.mask), brain.mask, brain.grid.zooms, guide=guide
+        suppress_edge_voxels(po, s0, brain.mask), brain.mask, brain.grid.zooms, guide=guide
     )
     found = brain.classify(low)
     assert (dices(labels_of(found.probabilities), labels_of(published)) >= [0.87, 0.82]).all()

@@ -4,17 +4,14 @@ from collections.abc import Sequence
 
 from nipype import Node, Workflow
 
-from hydiprep.errors import UsageError
-from hydiprep.interfaces.models import MODEL_INTERFACES
+from hydiprep.interfaces.models import model_interface
 from hydiprep.models import MODELS
 from hydiprep.settings import Settings
 from hydiprep.workflows.wiring import SERIES, feed, gather, make_node, outputs_of, ports
 
 
 def model_node(name: str, settings: Settings) -> Node:
-    if name not in MODEL_INTERFACES:
-        raise UsageError(f"there is no model {name}. Choose from {', '.join(MODELS)}.")
-    return make_node(MODEL_INTERFACES[name], name, settings)
+    return make_node(model_interface(name), name, settings)
 
 
 def init_models_wf(
@@ -27,6 +24,24 @@ def init_models_wf(
         ``gain_file``, ``metadata_file``, ``small_delta`` and ``big_delta``.
     outputnode
         Each map, as ``qspace_po`` or ``tensor_fa_inner``; and ``derivatives``.
+
+    Parameters
+    ----------
+    models : sequence of str
+        Their names, as in ``--models``.
+    settings : Settings, optional
+        For the fits' options, the b0 threshold and the shell tolerance.
+    name : str
+        Of the workflow.
+
+    Returns
+    -------
+    nipype.Workflow
+
+    Examples
+    --------
+    >>> "qspace_po" in init_models_wf(models=["qspace"]).outputs.outputnode.get()
+    True
     """
     workflow = Workflow(name)
     fields = (*SERIES, "noise_file", "gain_file", "small_delta", "big_delta")

@@ -6,7 +6,7 @@ from nipype import Node, Workflow
 
 from hydiprep import interfaces
 from hydiprep.settings import Settings
-from hydiprep.workflows.wiring import SERIES, feed, gather, make_node, outputs_of, ports
+from hydiprep.workflows.wiring import feed, gather, make_node, outputs_of, ports, results_of
 
 _RUNS = ("dwi_files", "bval_files", "bvec_files", "volumes", "complex_files", "sigma_file")
 _DESCRIPTION = ("metadata", "small_delta", "big_delta", "phase", "slice_axis", "field_units")
@@ -24,9 +24,8 @@ def init_preproc_wf(
 ) -> Workflow:
     """Screen, merge and correct the runs of one scan.
 
-    ``steps`` are any of ``fieldmaps``, ``motion``, ``denoise``, ``gibbs``, ``bias`` (the coil's
-    gain) and ``gradients``; and for complex runs, ``phase`` or else ``magnitude``. Noise and
-    geometry are estimated on the raw series. Geometry is applied last, in one interpolation.
+    Noise and geometry are estimated on the raw series. Geometry is applied last, in one
+    interpolation.
 
     inputnode
         ``dwi_files``, ``bval_files``, ``bvec_files``; optionally ``volumes``, ``mask_file``,
@@ -35,7 +34,22 @@ def init_preproc_wf(
         Also `RemovePhase`'s ``complex_files``, and `EstimateNoise`'s ``sigma_file``.
     outputnode
         ``dwi_file``, ``bval_file``, ``bvec_file``, ``mask_file``, ``metadata_file``,
-        ``noise_file``, ``gain_file`` (with ``bias``) and ``derivatives``.
+        ``noise_file``, ``b0_file``, ``quality_file``, ``confounds_file``, ``comparison_file``,
+        ``gain_file`` (with ``bias``), ``fieldmap_files`` and ``blips_files`` (with ``fieldmaps``),
+        and ``derivatives``.
+
+    Parameters
+    ----------
+    steps : collection of str
+        Any of ``fieldmaps``, ``motion``, ``denoise``, ``gibbs``, ``bias`` (the coil's gain) and
+        ``gradients``; and for complex runs, ``phase`` or else ``magnitude``.
+    settings : Settings, optional
+    name : str
+        Of the workflow.
+
+    Returns
+    -------
+    nipype.Workflow
     """
     settings = settings or Settings()
     workflow = Workflow(name)
@@ -91,9 +105,9 @@ def init_preproc_wf(
             ("bvec_file", "verdict"),
             fix=settings.fix_gradients,
         )
-    finished = ("dwi_file", "bval_file", "bvec_file", "metadata_file", "noise_file")
-    add(interfaces.FinishPreprocessing, "finish", finished, corrections=corrections)
+    add(interfaces.FinishPreprocessing, "finish", (), corrections=corrections)
 
-    newest["derivatives"] = gather(workflow, "results", [(node, "derivatives") for node in nodes])
-    feed(workflow, ports("outputnode", (*SERIES, "noise_file", "gain_file", "derivatives")), newest)
+    results = {port: (node, port) for node in nodes for port in results_of(node)}
+    results["derivatives"] = gather(workflow, "results", [(node, "derivatives") for node in nodes])
+    feed(workflow, ports("outputnode", results), results)
     return workflow

@@ -3,15 +3,14 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from nipype import Node, Workflow
 
-from hydiprep.build import code_digest
 from hydiprep.interfaces import WriteDerivatives
+from hydiprep.interfaces.ports import find_result
 from hydiprep.planning import Plan
-from hydiprep.workflows.stages import plan_stages
-from hydiprep.workflows.wiring import Source, gather, make_node, ports
+from hydiprep.workflows.stages import Stage, plan_stages
+from hydiprep.workflows.wiring import Source, feed, gather, make_node, nodes_of, ports, results_of
 
 
 def init_scan_wf(
@@ -21,71 +20,78 @@ def init_scan_wf(
     reuse: Mapping[str, Sequence[str]] | None = None,
     name: str = "scan_wf",
 ) -> Workflow:
-    """Run all that a plan lists, and write the derivatives into ``out_dir``.
+    """Run all that a plan lists, and write the derivatives.
 
-    ``reuse`` gives the finished files of stages that need not run again.
+    outputnode
+        Each result of each stage as ``STAGE_OUTPUT``, such as ``preproc_mask_file``,
+        ``qspace_po``, ``segmentation_dseg_file`` and ``tables_tissue_file``.
+
+    Parameters
+    ----------
+    plan : Plan
+        From `hydiprep.planning.plan_dataset`.
+    out_dir : path
+        The derivative dataset.
+    reuse : mapping, optional
+        The finished files of each stage that need not run again, by its name.
+    name : str
+        Of the workflow.
+
+    Returns
+    -------
+    nipype.Workflow
     """
     workflow, reuse = Workflow(name), reuse or {}
+    inputnode = ports("inputnode", ["out_dir"])
+    inputnode.inputs.out_dir = str(Path(out_dir).absolute())
     sources = [f"bids:raw:{source}" for source in plan.sources]
-    results: dict[str, Source] = {}
+    offered: dict[tuple[str, str], Source] = {}
     for stage in plan_stages(plan):
         if stage.name in reuse:
-            node = ports(f"reuse_{stage.name}", ["derivatives"])
-            node.inputs.derivatives = list(reuse[stage.name])
-            results[stage.name] = node, "derivatives"
+            node = _reused(stage, reuse[stage.name])
+            offered |= {(stage.name, port): (node, port) for port in results_of(stage.work)}
             continue
-        inlet, outlet = (
-            ("inputnode.", "outputnode.") if isinstance(stage.work, Workflow) else ("", "")
-        )
+        inlet, outlet = "", ""
+        if isinstance(stage.work, Workflow):
+            inlet, outlet = "inputnode.", "outputnode."
         for field, need in stage.needs.items():
             if isinstance(need, list):
-                source = gather(
-                    workflow, f"{stage.name}_{field}", [results[other] for other in need]
-                )
+                source = gather(workflow, f"{stage.name}_{field}", [offered[one] for one in need])
             else:
-                source = results[need[0]][0], (results[need[0]][1], _pick, need[1])
+                source = offered[need]
             workflow.connect(*source, stage.work, inlet + field)
-        results[stage.name] = stage.work, f"{outlet}derivatives"
+        for port in results_of(stage.work):
+            offered[stage.name, port] = stage.work, outlet + port
         sink = make_node(
-            WriteDerivatives,
-            f"write_{stage.name}",
-            out_dir=str(out_dir),
-            prefix=plan.prefix,
-            sources=sources,
+            WriteDerivatives, f"write_{stage.name}", prefix=plan.prefix, sources=sources
         )
-        workflow.connect(*results[stage.name], sink, "derivatives")
+        workflow.connect(stage.work, f"{outlet}derivatives", sink, "derivatives")
+        workflow.connect(inputnode, "out_dir", sink, "out_dir")
+    results = {"_".join(port): source for port, source in offered.items()}
+    feed(workflow, ports("outputnode", results), results)
     return workflow
 
 
-def _pick(derivatives: list, ending: str) -> object:
-    from nipype.interfaces.base import Undefined  # Nipype runs this function from its source
-
-    return next(
-        (path for path in derivatives if path.endswith((ending, f"{ending}.gz"))), Undefined
-    )
+def _reused(stage: Stage, files: Sequence[str]) -> Node:
+    """Return a node with the outputs that the stage had when it wrote these files."""
+    traits, paths = results_of(stage.work), list(map(str, files))
+    node = ports(f"reuse_{stage.name}", traits)
+    node.inputs.trait_set(**{port: find_result(trait, paths) for port, trait in traits.items()})
+    return node
 
 
 def fingerprints(plan: Plan) -> dict[str, str]:
-    """Hash each stage with the code, its inputs' values and file stamps, and all upstream."""
+    """Hash each stage with its inputs' values and file stamps, its code, and all upstream."""
     found: dict[str, str] = {}
     for stage in plan_stages(plan):
         upstream = [
             found[name]
             for need in stage.needs.values()
-            for name in (need if isinstance(need, list) else need[:1])
+            for name, _ in (need if isinstance(need, list) else [need])
         ]
         own = sorted(
             (node.name, node.inputs.get_hashval("timestamp")[1]) for node in nodes_of(stage.work)
         )
-        found[stage.name] = hashlib.sha256(
-            repr((code_digest(), own, stage.needs, upstream)).encode()
-        ).hexdigest()[:16]
+        facts = repr((own, stage.needs, upstream))
+        found[stage.name] = hashlib.sha256(facts.encode()).hexdigest()[:16]
     return found
-
-
-def nodes_of(work: Any) -> list[Node]:
-    return (
-        [work.get_node(name) for name in work.list_node_names()]
-        if isinstance(work, Workflow)
-        else [work]
-    )

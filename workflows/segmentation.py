@@ -9,7 +9,7 @@ from nipype import Node, Workflow
 from hydiprep import interfaces
 from hydiprep.interfaces.segmentation import OptionalFAST
 from hydiprep.settings import Settings
-from hydiprep.workflows.wiring import SERIES, feed, make_node, outputs_of, ports
+from hydiprep.workflows.wiring import SERIES, feed, make_node, outputs_of, ports, results_of
 
 _INPUTS = ("po_file", "noise_file", *SERIES)
 _NO_PO_FOR_FAST = (
@@ -31,7 +31,7 @@ def init_segmentation_wf(
         ``dwi_file``, ``bval_file``, ``bvec_file`` and ``mask_file``; optionally ``po_file``,
         ``noise_file`` and ``metadata_file``.
     outputnode
-        ``dseg_file``, ``labels_file`` and ``derivatives``.
+        ``dseg_file``, ``labels_file``, ``gm_file``, ``wm_file``, ``csf_file`` and ``derivatives``.
 
     Parameters
     ----------
@@ -68,16 +68,16 @@ def init_segmentation_wf(
         last = make_node(interfaces.CollectFAST, "segmentation")
         workflow.connect(built_in, "derivatives", last, "built_in")
         feed(workflow, last, outputs_of(fast, "partial_volume_files"))
-    results = outputs_of(last, "dseg_file", "labels_file", "derivatives")
+    results = outputs_of(last, *results_of(last), "derivatives")
     feed(workflow, ports("outputnode", results), results)
     return workflow
 
 
 def _fast_node() -> Node:
     # Po has no bias field, and rises from CSF to white matter as a T1 image does.
-    fast = make_node(
-        OptionalFAST, "fast", no_bias=True, img_type=1, number_classes=3, output_type="NIFTI_GZ"
-    )
+    # The type goes to the constructor, which would else take the user's FSLOUTPUTTYPE.
+    interface = OptionalFAST(no_bias=True, img_type=1, number_classes=3, output_type="NIFTI_GZ")
+    fast = Node(interface, name="fast")
     fast.inputs.environ.update({"FSLDIR": _fsl_folder()})
     return fast
 

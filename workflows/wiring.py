@@ -5,6 +5,7 @@ from typing import Any
 
 from nipype import IdentityInterface, Merge, Node, Workflow
 
+from hydiprep.interfaces.ports import result_traits
 from hydiprep.settings import Settings
 
 Source = tuple[Any, Any]  # a node and one of its outputs
@@ -37,6 +38,18 @@ def outputs_of(node: Node, *fields: str) -> dict[str, Source]:
     return {field: (node, field) for field in fields}
 
 
+def nodes_of(work: Node | Workflow) -> list[Node]:
+    if isinstance(work, Workflow):
+        return [work.get_node(name) for name in work.list_node_names()]
+    return [work]
+
+
+def results_of(work: Node | Workflow) -> dict[str, Any]:
+    """Return the trait of each output that is a derivative, by its name."""
+    specs = (node.interface.output_spec for node in nodes_of(work))
+    return {port: trait for spec in specs for port, trait in result_traits(spec).items()}
+
+
 def feed(workflow: Workflow, node: Node, sources: Mapping[str, Source]) -> None:
     """Connect each source to the input of its name, if the node has one."""
     for field, (source, output) in sources.items():
@@ -45,7 +58,7 @@ def feed(workflow: Workflow, node: Node, sources: Mapping[str, Source]) -> None:
 
 
 def gather(workflow: Workflow, name: str, sources: list[Source]) -> Source:
-    """Join lists of files into one."""
+    """Join files, and lists of them, into one list. An output that is absent adds nothing."""
     node = Node(Merge(len(sources), ravel_inputs=True), name=name, run_without_submitting=True)
     feed(workflow, node, {f"in{number}": source for number, source in enumerate(sources, start=1)})
     return node, "out"

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.linalg import polar
 
+from hydiprep.acquisition.axes import axes_to_world
 from hydiprep.acquisition.gradients import B0_THRESHOLD, Gradients
 from hydiprep.acquisition.timing import Timing, read_timing
 from hydiprep.acquisition.vector_lengths import UNIT_LENGTH_SLACK, settle_scaling
@@ -24,7 +24,7 @@ _MOST_B_IN_B0S = 12.0  # s/mm², on average; it takes 1% from the signal of tiss
 
 
 @dataclass(frozen=True, eq=False)
-class GradientTable:
+class RunTable:
     """What a run's files say: the ``volumes`` that can be used, and their encoding."""
 
     bvals: np.ndarray
@@ -35,9 +35,7 @@ class GradientTable:
 
 def image_to_world(affine: np.ndarray) -> np.ndarray:
     """Return the orthogonal matrix that takes a bvec file's vectors to RAS+."""
-    linear = affine[:3, :3]
-    rotation = polar(linear / np.linalg.norm(linear, axis=0))[0]
-    return rotation * [-1, 1, 1] if np.linalg.det(linear) > 0 else rotation
+    return axes_to_world("bvec", affine)
 
 
 def read_gradients(
@@ -49,7 +47,26 @@ def read_gradients(
     b0_threshold: float = B0_THRESHOLD,
     shell_tolerance: float | None = None,
 ) -> Gradients:
-    """Return the encoding of every volume of an image, in world axes."""
+    """Read the encoding of every volume of an image.
+
+    Parameters
+    ----------
+    bval_file, bvec_file : path
+        As BIDS has them: b in s/mm², and vectors in FSL's axes.
+    dwi_file : path
+        The image, whose affine turns the vectors into world axes.
+    timing, b0_threshold, shell_tolerance : optional
+        As in `Gradients`.
+
+    Returns
+    -------
+    Gradients
+
+    Raises
+    ------
+    InputError
+        If a file is unreadable, does not match the image, or has a volume with no direction.
+    """
     image = Image(dwi_file)
     table = read_table(Path(bval_file), Path(bvec_file), image, b0_threshold)
     if len(table.volumes) < image.n_volumes:
@@ -72,7 +89,20 @@ def read_scheme(bval_file: Path, bvec_file: Path, pulses: Mapping[str, Any]) -> 
 
 
 def write_gradients(gradients: Gradients, affine: np.ndarray, stem: Path) -> tuple[Path, Path]:
-    """Write ``stem.bval`` and ``stem.bvec`` for an image with this affine."""
+    """Write ``stem.bval`` and ``stem.bvec``, in FSL's axes.
+
+    Parameters
+    ----------
+    gradients : Gradients
+    affine : ndarray, shape (4, 4)
+        Of the image that the files will lie beside.
+    stem : Path
+        The files' path, without an extension.
+
+    Returns
+    -------
+    bval_file, bvec_file : Path
+    """
 
     def write(extension: str, rows: np.ndarray) -> Path:
         text = "".join(" ".join(f"{value + 0:.9g}" for value in row) + "\n" for row in rows)
@@ -82,9 +112,7 @@ def write_gradients(gradients: Gradients, affine: np.ndarray, stem: Path) -> tup
     return write(".bval", gradients.bvals[None]), write(".bvec", vectors.T)
 
 
-def read_table(
-    bval_file: Path, bvec_file: Path, image: Image, b0_threshold: float
-) -> GradientTable:
+def read_table(bval_file: Path, bvec_file: Path, image: Image, b0_threshold: float) -> RunTable:
     """Read and check a run's gradients. A ``.b`` table stands in for both files."""
     bvals, bvecs = read_columns(bval_file, bvec_file, image.n_volumes)
     if bvec_file.suffix != ".b":
@@ -111,7 +139,7 @@ def read_table(
         warnings.append(f"{bvec_file.name}: vectors are {span} long. {verdict}")
     bvecs = unit(np.where(weighted[:, None], bvecs, 0))
     bvals = np.where(weighted, bvals, 0)
-    return GradientTable(bvals[~trace], bvecs[~trace], np.flatnonzero(~trace), warnings)
+    return RunTable(bvals[~trace], bvecs[~trace], np.flatnonzero(~trace), warnings)
 
 
 def read_columns(
@@ -191,4 +219,4 @@ def _refuse(path: Path, faulty: np.ndarray, problem: str) -> None:
 def _volumes(chosen: np.ndarray) -> str:
     indices = np.flatnonzero(chosen)
     listed = ", ".join(map(str, indices[:12])) + (", …" if len(indices) > 12 else "")
-    return f"volume{'s' * (len(indices) > 1)} {listed} (counting from 0)"
+    return f"{'volumes' if len(indices) > 1 else 'volume'} {listed} (counting from 0)"

@@ -6,6 +6,7 @@ prediction is then one matrix per protocol, for shells, lattices and scattered s
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import eval_legendre
@@ -18,21 +19,41 @@ _RADIAL_NODES = 48
 _RADIAL_TO_AXIAL = np.array([0.0, 0.1, 0.25, 0.5])
 
 
-class SignalInterpolator:
-    """Matrices that act on a voxel's samples.
+class Prior(NamedTuple):
+    """The standard deviations of the signal's two parts, in units of the noise.
 
-    ``isotropic`` and ``anisotropic`` are the prior standard deviations of those parts of the
-    signal, in units of the noise: the larger, the closer the interpolant keeps to the samples.
+    The larger they are, the closer the interpolant keeps to the samples.
     """
 
-    def __init__(self, gradients: Gradients, isotropic: float, anisotropic: float) -> None:
+    isotropic: float
+    anisotropic: float
+
+
+# Po and MSD are integrals of the shell means, so the interpolant must pass through those.
+FOR_INTEGRALS = Prior(1000, 20)
+# Less anisotropy: two close shells would otherwise extrapolate their noise inwards, as false peaks.
+FOR_ORIENTATIONS = Prior(1000, 8)
+# A sample is predicted from the others, with about the anisotropy of white matter at an SNR of 50.
+FOR_PREDICTION = Prior(300, 20)
+# The floor's bias is judged from a sample's mean, which must not follow that sample's own noise.
+FOR_FLOOR = Prior(300, 15)
+# The residual is taken for noise, so as little anisotropy as can be must be left in it.
+FOR_NOISE = Prior(300, 30)
+# Before the volumes are aligned, a prediction that trusts anisotropy takes some motion for it.
+FOR_COARSE_MOTION, FOR_FINE_MOTION = Prior(300, 3), Prior(300, 5)
+
+
+class SignalInterpolator:
+    """Matrices that act on a voxel's samples."""
+
+    def __init__(self, gradients: Gradients, prior: Prior) -> None:
         bvals, bvecs = gradients.bvals, gradients.bvecs
         highest, lowest = bvals.max(), bvals[bvals > 0].min()
         self._free = np.geomspace(0.1 / highest, max(30 / highest, 4 / lowest), 32)
         axial = np.geomspace(1.5 / highest, max(20 / highest, 2 / lowest), 10)
         self._radial = np.outer(axial, _RADIAL_TO_AXIAL).ravel()
         self._excess = np.repeat(axial, len(_RADIAL_TO_AXIAL)) - self._radial
-        self._scales = isotropic, anisotropic
+        self._prior = prior
         self._sampled = self._profiles(bvals)
         self._basis = harmonics.basis(bvecs, ORDER)
         cosines = np.clip(bvecs @ bvecs.T, -1, 1)
@@ -44,7 +65,7 @@ class SignalInterpolator:
 
     def _profiles(self, bvals: np.ndarray) -> list[np.ndarray]:
         """Return, for each degree, b-values × tensors: factors of the radial covariance."""
-        isotropic, anisotropic = self._scales
+        isotropic, anisotropic = self._prior
         b = bvals[:, None, None]
         zonal = harmonics.funk_hecke(
             lambda t: np.exp(-b * (self._radial[:, None] + self._excess[:, None] * t**2)), ORDER

@@ -16,7 +16,19 @@ HOW_TO_SUPPLY = (
 
 @dataclass(frozen=True)
 class Timing:
-    """The duration δ and the separation Δ of the gradient pulses, in seconds."""
+    """The timing of the gradient pulses.
+
+    Parameters
+    ----------
+    small_delta, big_delta : float
+        Their duration δ and their separation Δ, in seconds.
+
+    Examples
+    --------
+    >>> timing = Timing(0.045, 0.056)
+    >>> round(timing.tau, 3), round(float(timing.q(9375)), 1)
+    (0.041, 76.1)
+    """
 
     small_delta: float
     big_delta: float

@@ -58,7 +58,7 @@ class Registration:
         return np.hstack(parallel_map(invert, parts)).reshape(goal.shape)
 
 
-def obstacle(grid: Grid) -> str | None:
+def unmet_requirement(grid: Grid) -> str | None:
     extent = grid.zooms * grid.shape
     if (
         min(grid.shape) < _LEAST_SLICES
@@ -238,7 +238,10 @@ def _judge(
         failure = f"the brain overlaps the template's by a Dice of only {dice:.2f}"
     elif affine_fit < _LEAST_CORRELATION:
         failure = f"its inside correlates with the template's by only {affine_fit:.2f}"
-    elif stretches[0] > _MOST_STRAIN * stretches[2] or np.linalg.det(matrix) < 0:
-        failure = "the fit deforms the brain beyond belief"
+    elif np.linalg.det(matrix) < 0:
+        failure = "the fit mirrors the brain"
+    elif stretches[0] > _MOST_STRAIN * stretches[2]:
+        ratio = stretches[0] / stretches[2]
+        failure = f"the fit stretches one axis {ratio:.1f} times as much as another"
     quality = {"Dice": dice, "AffineCorrelation": affine_fit, "Correlation": fit}
     return Registration(matrix, warp, quality, failure)

@@ -15,7 +15,7 @@ _PURE_CSF_PERCENTILE = 20  # of Po in that class, most of whose voxels are partl
 _COUPLING = 0.3  # the log-odds that one neighbour of the same class adds
 
 
-def tame_rim(po: np.ndarray, s0: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def suppress_edge_voxels(po: np.ndarray, s0: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Return Po as it should be classified.
 
     Voxels at the mask's rim are partly air or bone. Their small S0 gives a wild Po that would pass

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hydiprep.anatomy.labels import Label, regions_of
-from hydiprep.models.voxels import fitted_voxels
 
 MEASURE_COLUMNS = ("region", "hemisphere", "model", "param", "desc", "units")
 COLUMNS = (*MEASURE_COLUMNS, "n_voxels", "mean", "sd", "cv", "median")
@@ -18,6 +17,7 @@ class ScalarMap(NamedTuple):
     desc: str | None
     units: str
     values: np.ndarray
+    fitted: np.ndarray | None = None  # by default, every voxel
 
 
 def region_statistics(
@@ -25,16 +25,13 @@ def region_statistics(
 ) -> Iterator[dict[str, Any]]:
     """Yield a row per region, side and map. An empty region has a count of 0 and no figures.
 
-    Voxels that a model could not fit are zero, and are left out of that model's rows.
+    Voxels that a model could not fit are left out of that model's rows.
     """
-    fitted = {
-        model: fitted_voxels({s.param: s.values for s in maps if s.model == model})
-        for model in {s.model for s in maps}
-    }
     for region, hemisphere, voxels in regions_of(image, labels):
         members = np.flatnonzero(voxels)
         for scalar in maps:
-            values = scalar.values[members[fitted[scalar.model][members]]].astype(float)
+            used = members if scalar.fitted is None else members[scalar.fitted[members]]
+            values = scalar.values[used].astype(float)
             row = dict(zip(MEASURE_COLUMNS, (region, hemisphere, *scalar[:4]), strict=True))
             yield row | {"n_voxels": len(values)} | _summary(values)
 

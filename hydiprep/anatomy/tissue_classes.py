@@ -112,7 +112,7 @@ def classify_tissues(
     """
     s0 = signal[:, gradients.is_b0].mean(axis=1)
     usable = _usable_voxels(signal, s0, mask)
-    # What has no usable signal is CSF, as it is in `tame_rim`.
+    # What has no usable signal is CSF, as it is in `suppress_edge_voxels`.
     fluid, white = np.full(len(s0), np.inf), np.zeros(len(s0))
     doubt: str | None = "no voxel has any signal"
     if usable.any():

@@ -1,13 +1,18 @@
 """Deterministic tractography along peaks (Yeh et al. 2013)."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
+from nibabel import Nifti1Image
 
 from hydiprep.numerics import harmonics, shapes
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.numerics.kernels import helper, kernel
+
+if TYPE_CHECKING:
+    from dipy.io.stateful_tractogram import StatefulTractogram
 
 MAX_ANGLE = 45.0
 _SHORTEST, _LONGEST = 0.12, 1.5  # of the brain's length
@@ -17,15 +22,49 @@ _SEEDS_PER_STREAMLINE = 50  # then give up
 
 @dataclass(frozen=True, eq=False)
 class Tractogram:
-    """World points of all streamlines end to end, and how many belong to each."""
+    """Streamlines, end to end in one array.
+
+    Parameters
+    ----------
+    points : ndarray, shape (points, 3)
+        World (RAS+) positions in mm.
+    lengths : ndarray, shape (streamlines,)
+        How many points belong to each.
+
+    Examples
+    --------
+    >>> tractogram = Tractogram(np.zeros((5, 3)), np.array([2, 3]))
+    >>> [len(streamline) for streamline in tractogram.streamlines()]
+    [2, 3]
+    """
 
     points: np.ndarray
     lengths: np.ndarray
 
+    def to_dipy(self, grid: Grid) -> "StatefulTractogram":
+        """Convert to DIPY's tractogram, which can then be moved to other spaces and saved.
+
+        Parameters
+        ----------
+        grid : Grid
+            That of the image which was tracked.
+
+        Returns
+        -------
+        dipy.io.stateful_tractogram.StatefulTractogram
+            In ``Space.RASMM``.
+        """
+        from dipy.io.stateful_tractogram import Space, StatefulTractogram
+
+        reference = Nifti1Image(np.zeros(grid.shape, np.uint8), grid.affine)
+        return StatefulTractogram(self.streamlines(), reference, Space.RASMM)
+
     def streamlines(self) -> list[np.ndarray]:
+        """Return the points of each streamline."""
         return np.split(self.points, np.cumsum(self.lengths)[:-1]) if len(self.lengths) else []
 
     def owners(self) -> np.ndarray:
+        """Return the number of the streamline of each point."""
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
     def voxels(self, grid: Grid) -> np.ndarray:

@@ -46,7 +46,7 @@ def first_blip(
     return Blip(
         path,
         int(b0s[0]),
-        "ijk"[along] + "-" * bool(step[along] < 0),
+        "ijk"[along] + ("-" if step[along] < 0 else ""),
         readout and readout * abs(float(step[along])),
         sidecars.number(fields, "EchoTime"),
         has_polarity(fields),

@@ -95,7 +95,14 @@ class ScanFolder:
         if source.suffix == ".nii":
             return compress(source, target.with_suffix(".nii.gz"))
         if source.suffix == ".json":
-            return write_json(target, read_json(source) | {"Sources": list(sources)})
+            sidecar = read_json(source) | {"Sources": list(sources)}
+            if (
+                sources
+                and "space" in names.entities(self.prefix)
+                and target.name.startswith(self.prefix)
+            ):
+                sidecar.setdefault("SpatialReference", sources[0])
+            return write_json(target, sidecar)
         return write_bytes(target, source.read_bytes())
 
     def set_aside(self, file_names: Iterable[str], ending: str = _OUTDATED) -> None:

@@ -17,6 +17,10 @@ def stem(path: Path | str) -> str:
     return Path(path).name.partition(".")[0]
 
 
+def beside(path: Path, extension: str) -> Path:
+    return path.with_name(stem(path) + extension)
+
+
 def suffix(path: Path | str) -> str:
     return stem(path).rpartition("_")[2]
 
@@ -33,6 +37,16 @@ def prefix(pairs: Mapping[str, str]) -> str:
 def identity(path: Path | str) -> str:
     """Return what all files of one scan have in common, in whatever space."""
     return prefix({**entities(path), "space": ""})
+
+
+def ends_as(path: Path | str, template: str) -> bool:
+    """Whether a file's name, compressed or not, ends as a template with ``{fields}`` does.
+
+    >>> ends_as("sub-01_seg-tissue_dseg.nii.gz", "seg-{seg}_dseg.nii")
+    True
+    """
+    pattern = ".*".join(map(re.escape, re.split(r"\{\w+\}", template)))
+    return bool(re.search(rf"(^|_){pattern}(\.gz)?$", Path(path).name))
 
 
 def label(text: str) -> str:

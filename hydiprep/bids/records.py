@@ -38,6 +38,7 @@ class Record:
     format: int = FORMAT
     faults: list[str] = field(default_factory=list)  # those warnings that mean wrong results
     undecided: list[str] = field(default_factory=list)  # checks that could not tell
+    input_digest: str = ""  # the part of plan_digest that is the same on any machine
 
     @property
     def verdict(self) -> Literal["pass", "check", "fail"]:
@@ -70,6 +71,15 @@ class Record:
     @property
     def files(self) -> list[str]:
         return [name for stage in self.stages.values() for name in stage["files"]]
+
+    @property
+    def models(self) -> list[str]:
+        """The models that gave maps, whether or not their packages are installed here."""
+        return [
+            name
+            for name in (step["name"] for step in self.steps)
+            if any(f"_model-{name}_" in file for file in self.stages.get(name, {}).get("files", ()))
+        ]
 
     def missing_files(self, out_dir: Path, ending: str = "") -> list[str]:
         folder = ScanFolder(out_dir, self.prefix).folder

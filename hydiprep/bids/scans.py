@@ -71,7 +71,10 @@ def group_runs(
             (g for g in groups if not separate and not any(_conflict(run, other) for other in g)),
             None,
         )
-        groups.append([run]) if home is None else home.append(run)
+        if home is None:
+            groups.append([run])
+        else:
+            home.append(run)
     parted: list[list[Run]] = []
     for group in groups:
         phases = list(dict.fromkeys(map(_distortion, group)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.acquisition.interpolation import SignalInterpolator
+from hydiprep.acquisition.interpolation import FOR_PREDICTION, SignalInterpolator
 from hydiprep.checks.findings import Origins, numbered
 from hydiprep.preproc.bands import bands
 
@@ -60,7 +60,7 @@ def measure_residuals(
     -------
     Residuals
     """
-    interpolator = SignalInterpolator(gradients, isotropic=300, anisotropic=20)
+    interpolator = SignalInterpolator(gradients, FOR_PREDICTION)
     others = np.eye(len(gradients)) - interpolator.leave_one_out()
     residuals = signal @ others.T.astype(np.float32)
     # A direction with no near neighbour is predicted less well, through no fault of its own.

@@ -151,7 +151,7 @@ class Screening:
         self.gradients, self.origins = self.gradients.select(keep), origins.select(keep)
 
     def _require_enough(self, keep: np.ndarray, reasons: dict[int, str]) -> None:
-        left, no_tensor = self.gradients.select(keep), MODELS["tensor"].obstacle
+        left, no_tensor = self.gradients.select(keep), MODELS["tensor"].unmet_requirement
         if not left.is_b0.any():
             volume = next(volume for volume in reasons if self.gradients.is_b0[volume])
             lack = "no b0"

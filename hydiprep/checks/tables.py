@@ -56,7 +56,9 @@ def reconcile_tables(
     runs = {int(r): (origins.runs == r) & ~gradients.is_b0 for r in np.unique(origins.runs)}
     runs = {run: own for run, own in runs.items() if own.sum() > 1}
     anchor = max(runs, key=lambda run: gradients.n_directions(runs[run]), default=0)
-    if len(runs) < 2 or MODELS["tensor"].obstacle(gradients.select(runs[anchor] | gradients.is_b0)):
+    if len(runs) < 2 or MODELS["tensor"].unmet_requirement(
+        gradients.select(runs[anchor] | gradients.is_b0)
+    ):
         return gradients.bvecs, Findings()
     frame = image_to_world(grid.affine)
     turns = {name: frame @ matrix @ frame.T for name, matrix in rearrangements().items()}

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from hydiprep import __version__
+from hydiprep.bids.folders import absolute
 from hydiprep.errors import InputError, UsageError, explain
+from hydiprep.execution.request import LEAST_MEGABYTES
 
 
 class Parser(argparse.ArgumentParser):
@@ -32,20 +34,16 @@ class Parser(argparse.ArgumentParser):
 
 
 def path(text: str) -> Path:
-    """An absolute path. A file's link is not followed, as its name and neighbours matter."""
-    given = Path(text).expanduser()
-    return (
-        given.resolve()
-        if given.is_dir() or not given.exists()
-        else given.parent.resolve() / given.name
-    )
+    return absolute(text)
 
 
 def _bounded(kind: type, zero: bool) -> Callable[[str], Any]:
+    wanted = "zero or positive" if zero else "positive"
+
     def parse(text: str) -> Any:
         value = kind(text)
         if not (0 <= value < float("inf") and (zero or value)):
-            raise argparse.ArgumentTypeError(f"{text} is not {'zero or ' * zero}positive")
+            raise argparse.ArgumentTypeError(f"{text} is not {wanted}")
         return value
 
     parse.__name__ = kind.__name__
@@ -62,7 +60,7 @@ def megabytes(text: str) -> int:
     if not match:
         raise argparse.ArgumentTypeError(f"{text} is not a size such as 8000M or 12G")
     size = round(float(match[1]) * 1024 ** "MGT".index(match[2] or "M"))
-    if size < 512:
+    if size < LEAST_MEGABYTES:
         raise argparse.ArgumentTypeError(f"{size} MB is too little to run in; for gigabytes add G")
     return size
 

@@ -2,13 +2,11 @@
 
 import argparse
 import json
-from dataclasses import fields
 from typing import Any
 
 from hydiprep.cli.arguments import Parser, count, megabytes, non_negative, path, positive, whole
 from hydiprep.cli.boutiques import descriptor
-from hydiprep.errors import UsageError
-from hydiprep.settings import IGNORABLE, Settings
+from hydiprep.settings import BUILT_IN_MODELS, CHOICES, Settings
 
 _SWITCH: dict[str, Any] = {"action": "store_true"}
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
@@ -111,7 +109,7 @@ def _description(add: Any) -> None:
 
 
 def _preprocessing(add: Any) -> None:
-    add("--ignore", **_SEVERAL, choices=IGNORABLE, help="corrections to leave out")
+    add("--ignore", **_SEVERAL, choices=CHOICES["ignore"], help="corrections to leave out")
     add(
         "--preprocessed",
         **_SWITCH,
@@ -119,7 +117,7 @@ def _preprocessing(add: Any) -> None:
     )
     add(
         "--noise-model",
-        choices=("auto", "rician", "chi", "gaussian"),
+        choices=CHOICES["noise_model"],
         help="the kind of noise (default auto: found from the data)",
     )
     add(
@@ -133,20 +131,20 @@ def _reconstruction(add: Any) -> None:
         **_SEVERAL,
         metavar="NAME",
         help=(
-            "of tensor shells biexp dsi qspace qball gqi decon csd mdti quaq (default: all but the"
-            " last two that the protocol supports)"
+            f"of {' '.join(BUILT_IN_MODELS)}, or those of installed packages (default: the usual"
+            " ones that the protocol supports; --dry-run lists them)"
         ),
     )
     add(
         "--noise-floor",
-        choices=("rician", "threshold", "none"),
+        choices=CHOICES["noise_floor"],
         help="default: threshold for dsi, as published; rician for qspace and the fibre models",
     )
     add(
         "--tensor-bmax",
         type=positive,
         metavar="B",
-        help="highest b of the inner tensor (default 1500)",
+        help="highest b of the inner tensor (default 1500) and of fwdti (default all)",
     )
     add(
         "--po-bmax",
@@ -174,7 +172,7 @@ def _reconstruction(add: Any) -> None:
 def _regions(add: Any) -> None:
     add(
         "--segmentation",
-        choices=("auto", "fast", "hmrf"),
+        choices=CHOICES["segmentation"],
         help="default auto: FSL's fast if it is on the PATH and Po has the contrast",
     )
     add(
@@ -248,19 +246,8 @@ def _running(add: Any) -> None:
     )
 
 
-def settings_from(args: argparse.Namespace) -> Settings:
-    given = {field.name: getattr(args, field.name) for field in fields(Settings)}
-    if given["output_spaces"] == []:
-        given["output_spaces"] = ["template"]
-    if args.small_delta and args.big_delta:
-        small, big = (
-            value / 1000 if value >= 1 else value for value in (args.small_delta, args.big_delta)
-        )
-        if small > big:
-            raise UsageError("--small-delta exceeds --big-delta. Are the two swapped?")
-    chosen: dict[str, Any] = {
-        name: tuple(value) if isinstance(value, list) else value
-        for name, value in given.items()
-        if value is not None
-    }
-    return Settings(**chosen)
+def options_of(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `hydiprep.execution.run`."""
+    if args.output_spaces == []:
+        return vars(args) | {"output_spaces": ["template"]}
+    return vars(args)

@@ -184,7 +184,7 @@ def _run(args: argparse.Namespace) -> int:
     )
     datasets.write_dataset(args.out_dir, subjects, truth=not args.no_truth)
     print(
-        f"Wrote {len(subjects)} simulated subject{'s' * (len(subjects) > 1)} of"
+        f"Wrote {len(subjects)} simulated {'subjects' if len(subjects) > 1 else 'subject'} of"
         f" {' × '.join(map(str, base.grid.shape))} voxels to {args.out_dir}"
     )
     return 0

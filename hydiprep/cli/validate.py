@@ -3,9 +3,9 @@
 import argparse
 from collections.abc import Sequence
 
-from hydiprep.cli import environment
 from hydiprep.cli.arguments import Parser, count, path, positive, run_command, whole
 from hydiprep.cli.phantom import add_table_options, own_table
+from hydiprep.execution import environment
 
 
 def build_parser() -> Parser:
@@ -52,7 +52,7 @@ def _run(args: argparse.Namespace) -> int:
 
     from hydiprep.io.tables import write_table
     from hydiprep.report.pages import number, write_page
-    from hydiprep.validation import daianu, protocol, raguin, scoring, sequel, wu2007
+    from hydiprep.validation import daianu, protocol, raguin, scoring, wu2007, wu2008
 
     rng = np.random.default_rng(args.seed)
     if gradients := own_table(args):
@@ -63,7 +63,7 @@ def _run(args: argparse.Namespace) -> int:
         title = "Validation"
         introduction = "The published simulations, rerun through hydiprep's own fits."
         sources = [
-            paper.experiments(args.trials, rng) for paper in (wu2007, sequel, raguin, daianu)
+            paper.experiments(args.trials, rng) for paper in (wu2007, wu2008, raguin, daianu)
         ]
     experiments = []
     for source in sources:

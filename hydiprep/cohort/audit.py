@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from hydiprep.cohort.members import Member
-from hydiprep.models import MODELS
 
 # Column, the figure's name in a scan's metrics, which way is bad, and the least spread assumed.
 _METRICS = (
@@ -158,7 +157,7 @@ def _protocol(member: Member) -> dict[str, Any]:
             else None
         ),
         "b0_threshold": record.settings["b0_threshold"],
-        "models": " ".join(filter(record.ran, MODELS)),
+        "models": " ".join(record.models),
         "version": record.version,
     }
 

@@ -49,9 +49,9 @@ def build_design(
 ) -> tuple[Design | None, list[str]]:
     """Return the design, or None; and what there is to say about scans that are left out."""
     if len({member.site for member in members} - {None}) < 2:
-        return None, ["no harmonisation: participants.tsv gives fewer than two sites."] * bool(
-            covariates
-        )
+        if not covariates:
+            return None, []
+        return None, ["no harmonisation: participants.tsv gives fewer than two sites."]
     keys, messages = list(dict.fromkeys(map(column_key, covariates))), []
     usable = [m for m in members if m.site and all(m.traits.get(key) for key in keys)]
     if len(usable) < len(members):

@@ -249,3 +249,11 @@ def _writing(path: Path) -> Iterator[IO[bytes]]:
         # No name and no time in the gzip header, so that equal images are equal files.
         with igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as stream:
             yield stream  # type: ignore[misc]
+
+
+def read_on_grid(path: Path, grid: Grid) -> np.ndarray:
+    """Read a volume that must lie on the scan's grid."""
+    image = Image(path)
+    if not image.grid.matches(grid):
+        raise InputError(path, "is not on the grid of the scan. Resample it.")
+    return image.read_volume()

@@ -19,8 +19,8 @@ class Lock:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            # Some cluster file systems are mounted without locks. Work must still be possible.
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            # Any other error means a file system without locks, on which work must still go on.
+            if error.errno in (errno.EAGAIN, errno.EACCES):
                 os.close(descriptor)
                 return self._path.read_text().strip() or "another process"
         self._descriptor = descriptor

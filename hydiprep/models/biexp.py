@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.models.shells import geometric_means, shell_bvals
 from hydiprep.models.spec import DIFFUSIVITY, RATIO, Maps, Model, Output, too_few_shells
 from hydiprep.models.voxels import fit_voxels
@@ -15,12 +16,32 @@ _FASTEST_DECAY = 5.0  # b·D on the first shell; anything faster leaves no signa
 _GRID_SIZE, _STARTS = 28, 4
 
 
-def fit_biexp(signal: np.ndarray, gradients: Gradients) -> Maps:
+def fit_biexp(signal: np.ndarray, gradients: AnyGradients) -> Maps:
     """Fit f·exp(−b·D₁) + (1 − f)·exp(−b·D₂) + c (Wu and Alexander 2007, Eq. 6).
 
     0 ≤ f ≤ 1 and 5/b₁ ≥ D₁ ≥ D₂ ≥ 0, where b₁ is the first shell. With three shells c is zero.
     The problem has local minima, so the best pairs from a grid of diffusivities are each refined.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (..., volumes)
+    gradients : Gradients or dipy.core.gradients.GradientTable
+        Of three shells or more.
+
+    Returns
+    -------
+    dict of ndarray
+        ``ffast`` and ``fslow``; ``dfast`` and ``dslow`` (mm²/s); ``const``; and ``rms``.
+
+    Examples
+    --------
+    >>> from hydiprep.simulate.schemes import hydi
+    >>> gradients = hydi()
+    >>> signal = 700 * np.exp(-gradients.bvals * 0.001) + 300 * np.exp(-gradients.bvals * 0.0002)
+    >>> round(float(fit_biexp(signal, gradients)["ffast"]), 2)
+    0.7
     """
+    gradients = as_gradients(gradients)
     MODEL.require(gradients)
     b = shell_bvals(gradients) / gradients.b_max
     fastest = _FASTEST_DECAY / b[1]
@@ -139,7 +160,8 @@ MODEL = Model(
         Output("const", RATIO, "Constant term; zero with three shells"),
         Output("rms", RATIO, "Root-mean-square residual of the shell means over S0"),
     ),
-    obstacle=lambda gradients: too_few_shells(gradients, 3),
+    unmet_requirement=lambda gradients: too_few_shells(gradients, 3),
     details=_details,
+    zero_means_unfitted=True,
     method="A bi-exponential decay was fitted to the geometric shell means [@wu2007].",
 )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from hydiprep.acquisition import Gradients
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.models.floor import floor_treatment
 from hydiprep.models.fod import FodBuilder
 from hydiprep.models.responses import Responses, TissueSample
@@ -22,7 +23,7 @@ _LOBE_RADIUS = np.radians(18)  # about the half-width of a lobe at that order
 
 def fit_csd(
     signal: np.ndarray,
-    gradients: Gradients,
+    gradients: AnyGradients,
     *,
     noise: Noise = None,
     noise_floor: str = "rician",
@@ -33,9 +34,26 @@ def fit_csd(
     """Explain each voxel as non-negative amounts of fibres, grey matter and CSF.
 
     This is the model of Jeurissen et al. 2014, with fibres on 321 axes instead of in harmonics,
-    so that no order limits the fit. ``responses`` are by default learnt from the voxels given.
+    so that no order limits the fit.
     A tissue with no response (grey matter, on a single shell) has no map.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (..., volumes)
+    gradients : Gradients or dipy.core.gradients.GradientTable
+        Directions in the results are in the axes of its vectors.
+    noise, noise_floor, denoised, channels : optional
+        As in `fit_qspace`.
+    responses : Responses, optional
+        By default they are learnt from the voxels given, which must then be a brain.
+
+    Returns
+    -------
+    dict of ndarray
+        ``fod`` (..., 45), as harmonics in MRtrix3's basis; its ``peaks`` (..., 9); and the amounts
+        ``wm``, ``gm`` and ``csf``, which are 1 in a voxel equal to that response.
     """
+    gradients = as_gradients(gradients)
     MODEL.require(gradients)
     treat = floor_treatment(noise_floor, gradients, denoised, channels)
     if responses is None:
@@ -103,14 +121,16 @@ MODEL = Model(
     outputs=(
         Output("fod", RATIO, "Fibre ODF; a voxel equal to the response integrates to one", "sh"),
         Output("wm", RATIO, "Amount of the fibre response, the integral of the fibre ODF"),
-        Output("gm", RATIO, "Amount of the grey-matter response; needs two shells"),
-        Output("csf", RATIO, "Amount of the CSF response"),
+        Output("gm", RATIO, "Amount of the grey-matter response; needs two shells", optional=True),
+        Output("csf", RATIO, "Amount of the CSF response", optional=True),
         Output("peaks", RATIO, "Up to three maxima of the fibre ODF", "3vector"),
     ),
-    obstacle=lambda gradients, **_: (
+    unmet_requirement=lambda gradients, **_: (
         too_few_shells(gradients, 1) or too_few_directions(gradients, 15)
     ),
     details=_details,
+    zero_means_unfitted=True,
+    needs_even_gain=True,
     method="Fibre ODFs (order {Order}) were estimated by multi-tissue constrained spherical "
     "deconvolution [@jeurissen2014], with responses from the scan itself.",
 )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hydiprep.acquisition import Gradients
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.acquisition.interpolation import ORDER
 from hydiprep.models import gqi
 from hydiprep.models.floor import Treatment, floor_treatment
@@ -20,7 +21,7 @@ _SPARSITY = 0.1
 
 def fit_decon(
     signal: np.ndarray,
-    gradients: Gradients,
+    gradients: AnyGradients,
     *,
     noise: Noise = None,
     noise_floor: str = "rician",
@@ -32,7 +33,24 @@ def fit_decon(
 
     ψ is `fit_gqi`'s, and ψ_single is learnt from the voxels given. The fibre ODF is non-negative,
     and scaled so that a lone fibre's peak, which is ``qa``, is as high as its QA.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (..., volumes)
+        Of a brain, or at least of many voxels with one fibre.
+    gradients : Gradients or dipy.core.gradients.GradientTable
+        Directions in the results are in the axes of its vectors.
+    noise, noise_floor, denoised, channels : optional
+        As in `fit_qspace`.
+    water : FreeWater, optional
+        By default it is estimated from the voxels given, which must then include some CSF.
+
+    Returns
+    -------
+    dict of ndarray
+        ``fod`` (..., 45), as harmonics in MRtrix3's basis; its ``peaks`` (..., 9); and ``qa``.
     """
+    gradients = as_gradients(gradients)
     MODEL.require(gradients)
     treat = floor_treatment(noise_floor, gradients, denoised, channels)
     return deconvolve(
@@ -76,7 +94,9 @@ MODEL = Model(
         Output("qa", RATIO, "Quantitative anisotropy of the first fibre, relative to free water"),
         Output("peaks", RATIO, "Up to three maxima of the fibre ODF", "3vector"),
     ),
-    obstacle=gqi.MODEL.obstacle,
+    unmet_requirement=gqi.MODEL.unmet_requirement,
     details=gqi.details,
+    zero_means_unfitted=True,
+    needs_even_gain=True,
     method="The spin distribution was deconvolved by that of a single fibre [@yeh2011].",
 )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from hydiprep.acquisition import Gradients
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.acquisition.lattice import cube
 from hydiprep.models import propagator
 from hydiprep.models.floor import floor_treatment
@@ -22,7 +23,7 @@ _PROFILE_POINTS = 33
 
 def fit_dsi(
     signal: np.ndarray,
-    gradients: Gradients,
+    gradients: AnyGradients,
     *,
     noise: Noise = None,
     noise_floor: str = "threshold",
@@ -35,8 +36,25 @@ def fit_dsi(
 
     Samples are mirrored and interpolated linearly onto a 9 × 9 × 9 lattice of step q_max/5.
     Cartesian samples keep their own lattice. The ODF is ∫ P(ρu) dρ, or ∫ P(ρu) ρ² dρ if
-    ``r2_weighted``. ``noise`` is σ before any denoising, one value or one per voxel.
+    ``r2_weighted``.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (..., volumes)
+    gradients : Gradients or dipy.core.gradients.GradientTable
+        Of three shells or more. Directions in the results are in the axes of its vectors.
+    noise, noise_floor, denoised, channels, po_bmax : optional
+        As in `fit_qspace`.
+    r2_weighted : bool
+
+    Returns
+    -------
+    dict of ndarray
+        ``po``; ``md`` (mm²/s); ``colorfwhm`` (..., 3); with the timing, ``rtop`` (mm⁻³), ``msd``
+        (mm²) and ``fwhm`` (..., 3; mm); ``odf`` (..., 45), as harmonics in MRtrix3's basis; its
+        ``gfa``; and its ``peaks`` (..., 9), up to three vectors.
     """
+    gradients = as_gradients(gradients)
     MODEL.require(gradients, po_bmax=po_bmax)
     b_cut = po_bmax or gradients.b_max
     lattice = _regrid(gradients, gradients.b_max)
@@ -169,9 +187,12 @@ MODEL = Model(
         Output("colorfwhm", RATIO, "Po coloured by the three widths", "dec"),
         *odf_outputs("Radial integral of the PDF, of unit mass"),
     ),
-    obstacle=lambda gradients, po_bmax=None, **_: propagator.obstacle(gradients, 3, po_bmax),
+    unmet_requirement=lambda gradients, po_bmax=None, **_: propagator.unmet_requirement(
+        gradients, 3, po_bmax
+    ),
     details=_details,
     review=_review,
+    zero_means_unfitted=True,
     method=(
         "Displacement spectra [@wedeen2005; @wu2007] were computed on a lattice "
         "{LatticeWidth} nodes wide (noise floor: {NoiseFloor})."

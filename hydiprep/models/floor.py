@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.acquisition.interpolation import SignalInterpolator
+from hydiprep.acquisition.interpolation import FOR_FLOOR, SignalInterpolator
 from hydiprep.errors import UsageError
 from hydiprep.numerics import chi
 
@@ -38,7 +38,7 @@ def floor_treatment(
         threshold = 2 * chi.floor(chi.RICIAN)
         return lambda signal, sigma: signal * (signal >= threshold * sigma[:, None])
     excess_at = chi.bias_at if method == "rician" else chi.thresholding_loss_at
-    interpolator = SignalInterpolator(gradients, isotropic=300, anisotropic=15)
+    interpolator = SignalInterpolator(gradients, FOR_FLOOR)
     smoother = interpolator.smoother().T.astype(np.float32)
 
     def subtract(signal: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.acquisition.interpolation import ORDER, SignalInterpolator
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
+from hydiprep.acquisition.interpolation import FOR_ORIENTATIONS, ORDER, SignalInterpolator
 from hydiprep.models.floor import floor_treatment
 from hydiprep.models.odf import ODF_PEAK_THRESHOLD, odf_maps
 from hydiprep.models.spec import RATIO, Maps, Model, Output, odf_outputs, too_few_directions
@@ -19,7 +20,7 @@ SAMPLING_LENGTH = 1.25  # in root-mean-square displacements of free water
 
 def fit_gqi(
     signal: np.ndarray,
-    gradients: Gradients,
+    gradients: AnyGradients,
     *,
     noise: Noise = None,
     noise_floor: str = "rician",
@@ -30,9 +31,25 @@ def fit_gqi(
     """Return the spin distribution ψ(u) ∝ ∫ S(q) sinc(2πL q·u) dq (Daianu et al. 2015, Eq. 4).
 
     It is scaled so that free water has a value of one. ``iso`` is its minimum, and ``qa`` the
-    height of the first peak above that (Eq. 7). ``water`` is by default estimated from the voxels
-    given, which must then include some CSF.
+    height of the first peak above that (Eq. 7).
+
+    Parameters
+    ----------
+    signal : ndarray, shape (..., volumes)
+    gradients : Gradients or dipy.core.gradients.GradientTable
+        Directions in the results are in the axes of its vectors.
+    noise, noise_floor, denoised, channels : optional
+        As in `fit_qspace`.
+    water : FreeWater, optional
+        By default it is estimated from the voxels given, which must then include some CSF.
+
+    Returns
+    -------
+    dict of ndarray
+        ``qa`` and ``iso``; ``odf`` (..., 45), as harmonics in MRtrix3's basis; its ``gfa``; and its
+        ``peaks`` (..., 9), up to three vectors.
     """
+    gradients = as_gradients(gradients)
     MODEL.require(gradients)
     transform = spin_transform(gradients, water or estimate_free_water(signal, gradients))
     treat = floor_treatment(noise_floor, gradients, denoised, channels)
@@ -66,8 +83,7 @@ def spin_transform(gradients: Gradients, water: FreeWater) -> np.ndarray:
     radii = (np.arange(200) + 0.5) / 200
     decay = np.exp(-gradients.b_max * water.diffusivity * radii**2)
     of_water = water.signal * np.mean(weight(radii)[:, 0] * decay)
-    # Held more loosely than for Po: two close shells would extrapolate their noise inwards.
-    interpolator = SignalInterpolator(gradients, isotropic=1000, anisotropic=8)
+    interpolator = SignalInterpolator(gradients, FOR_ORIENTATIONS)
     return (interpolator.integral(gradients.b_max, weight).T / of_water).astype(np.float32)
 
 
@@ -88,8 +104,10 @@ MODEL = Model(
         Output("qa", RATIO, "Quantitative anisotropy of the first peak, relative to free water"),
         Output("iso", RATIO, "Isotropic part of the spin distribution, relative to free water"),
     ),
-    obstacle=lambda gradients, **_: too_few_directions(gradients, 15),
+    unmet_requirement=lambda gradients, **_: too_few_directions(gradients, 15),
     details=details,
+    zero_means_unfitted=True,
+    needs_even_gain=True,
     method="Spin distribution functions and quantitative anisotropy were computed by generalised "
     "q-sampling [@yeh2010; @daianu2015] with a sampling length of {SamplingLength}.",
 )

@@ -29,7 +29,7 @@ def displacement_maps(po: np.ndarray, md: np.ndarray, gradients: Gradients, b_cu
     return maps
 
 
-def obstacle(gradients: Gradients, least_shells: int, po_bmax: float | None) -> str | None:
+def unmet_requirement(gradients: Gradients, least_shells: int, po_bmax: float | None) -> str | None:
     if len(gradients.clusters) < least_shells:
         return f"it needs {least_shells} shells, and there is only {len(gradients.clusters)}"
     if po_bmax and po_bmax > _BMAX_SLACK * gradients.b_max:

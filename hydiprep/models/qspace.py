@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.acquisition.interpolation import ORDER, SignalInterpolator
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
+from hydiprep.acquisition.interpolation import FOR_INTEGRALS, ORDER, SignalInterpolator
 from hydiprep.models import propagator
 from hydiprep.models.floor import floor_treatment
 from hydiprep.models.odf import ODF_PEAK_THRESHOLD, odf_maps, unit_mass
@@ -25,7 +26,7 @@ _WIDEST_RATIO, _WIDEST_DECAY = 4.2, 2.5
 
 def fit_qspace(
     signal: np.ndarray,
-    gradients: Gradients,
+    gradients: AnyGradients,
     *,
     noise: Noise = None,
     noise_floor: str = "rician",
@@ -37,12 +38,43 @@ def fit_qspace(
 
     Po is the integral of E over the ball out to ``po_bmax``, and the ODF its integral over planes
     through the origin. The squared displacement along an axis is the curvature at q = 0 of E's
-    profile along it, and the sum over three axes is that of the spherical mean. ``noise`` is σ
-    before any denoising, one value or one per voxel; without it the floor stays.
+    profile along it, and the sum over three axes is that of the spherical mean.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (..., volumes)
+    gradients : Gradients or dipy.core.gradients.GradientTable
+        Of two shells or more. Directions in the results are in the axes of its vectors.
+    noise : float or ndarray, shape (...), optional
+        σ of one channel before any denoising, in the signal's units. Without it the floor stays.
+    noise_floor : {"rician", "threshold", "none"}
+        Subtract each sample's bias; zero the samples under twice the mean of air; or do neither.
+    denoised : bool
+        Whether the signal has been denoised, which leaves the floor but not the scatter.
+    channels : float
+        Of the noise: 1 if it is Rician, more for a sum of squares, and 0 if it is Gaussian.
+    po_bmax : float, optional
+        In s/mm². By default it is the highest b. Po compares only at one value of it.
+
+    Returns
+    -------
+    dict of ndarray
+        ``po``; ``md``, ``ad`` and ``rd`` (mm²/s); with the timing, ``rtop`` (mm⁻³) and ``msd``
+        (mm²); ``odf`` (..., 45), as harmonics in MRtrix3's basis; its ``gfa``; and its ``peaks``
+        (..., 9), up to three vectors.
+
+    Examples
+    --------
+    >>> from hydiprep.simulate.schemes import hydi
+    >>> gradients = hydi()
+    >>> signal = 1000 * np.exp(-gradients.bvals * 0.0007)
+    >>> round(float(fit_qspace(signal, gradients)["md"]), 4)
+    0.0007
     """
+    gradients = as_gradients(gradients)
     MODEL.require(gradients, po_bmax=po_bmax)
     b_cut = po_bmax or gradients.b_max
-    interpolator = SignalInterpolator(gradients, isotropic=1000, anisotropic=20)
+    interpolator = SignalInterpolator(gradients, FOR_INTEGRALS)
     ball = interpolator.integral(b_cut, lambda r: r[:, None] ** 2)[0] / _Y00
     planes = interpolator.plane_integrals(gradients.b_max)
     transform = np.vstack([ball / propagator.LATTICE_WIDTH**3, planes]).T.astype(np.float32)
@@ -115,9 +147,12 @@ MODEL = Model(
         Output("rd", DIFFUSIVITY, "Diffusivity along the ODF's minimum"),
         *odf_outputs("Integrals of E over planes through the origin, of unit mass"),
     ),
-    obstacle=lambda gradients, po_bmax=None, **_: propagator.obstacle(gradients, 2, po_bmax),
+    unmet_requirement=lambda gradients, po_bmax=None, **_: propagator.unmet_requirement(
+        gradients, 2, po_bmax
+    ),
     details=_details,
     review=_review,
+    zero_means_unfitted=True,
     method=(
         "The zero-displacement probability Po (out to b = {PoBMax} s/mm²), the mean squared"
         " displacement and the ODF were computed directly in q-space [@wu_qspace], with the noise"

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients, Timing
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.acquisition.timing import HOW_TO_SUPPLY
 from hydiprep.models.cylinder import LEAST_TIME, MOST_TIME, cylinder_attenuation
 from hydiprep.models.fibres import OUTPUTS, Transverse, fit_fibres
@@ -17,7 +18,7 @@ _MILLIMETRES = 1e-3  # per µm
 
 def fit_quaq(
     signal: np.ndarray,
-    gradients: Gradients,
+    gradients: AnyGradients,
     *,
     fibre_radius: float,
     noise: Noise = None,
@@ -25,7 +26,25 @@ def fit_quaq(
     denoised: bool = False,
     channels: float = 1.0,
 ) -> Maps:
-    """Fit water inside cylinders of ``fibre_radius`` µm (Raguin et al., Eq. 8)."""
+    """Fit water inside cylinders of ``fibre_radius`` µm (Raguin et al., Eq. 8).
+
+    Parameters
+    ----------
+    signal : ndarray, shape (..., volumes)
+    gradients : Gradients or dipy.core.gradients.GradientTable
+        With the pulse timing. Directions in the results are in the axes of its vectors.
+    fibre_radius : float
+        In µm.
+    noise, noise_floor, denoised, channels : optional
+        As in `fit_qspace`.
+
+    Returns
+    -------
+    dict of ndarray
+        ``dpar`` and ``dperp`` (mm²/s); ``nfibres``; ``peaks`` (..., 9), each as long as its
+        fraction; and ``rms``.
+    """
+    gradients = as_gradients(gradients)
     MODEL.require(gradients, fibre_radius=fibre_radius)
     assert gradients.timing
     radius = fibre_radius * _MILLIMETRES
@@ -37,7 +56,9 @@ def fit_quaq(
     return fit_fibres(signal, gradients, noise, treat, table)
 
 
-def _obstacle(gradients: Gradients, fibre_radius: float | None = None, **_: Any) -> str | None:
+def _unmet_requirement(
+    gradients: Gradients, fibre_radius: float | None = None, **_: Any
+) -> str | None:
     missing = [] if fibre_radius and fibre_radius > 0 else ["--fibre-radius (µm)"]
     if not gradients.timing:
         missing.append(f"the pulse timing ({HOW_TO_SUPPLY})")
@@ -76,9 +97,10 @@ MODEL = Model(
     title="Quantitative analysis of q-space",
     fit=fit_quaq,
     outputs=OUTPUTS,
-    obstacle=_obstacle,
+    unmet_requirement=_unmet_requirement,
     details=_details,
     review=_review,
     by_default=False,
+    zero_means_unfitted=True,
     method="One or two cylinders of radius {FibreRadius} µm were fitted in each voxel [@raguin].",
 )

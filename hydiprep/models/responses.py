@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from hydiprep.acquisition import Gradients
-from hydiprep.acquisition.interpolation import ORDER, SignalInterpolator
+from hydiprep.acquisition.interpolation import FOR_ORIENTATIONS, ORDER, SignalInterpolator
 from hydiprep.models.floor import Treatment
 from hydiprep.models.shells import arithmetic_means, shell_membership
 from hydiprep.models.tensor import quick_tensor
@@ -23,8 +23,12 @@ _FOLDS = 4
 class Responses:
     """Signals on b0 and on each shell, in the units of the image.
 
-    ``fibre`` is shells × even degrees: Legendre coefficients in the cosine of the angle to the
-    fibre. ``gm`` and ``csf`` have one value per shell, and are None if not to be fitted.
+    Parameters
+    ----------
+    fibre : ndarray, shape (shells + 1, even degrees)
+        Legendre coefficients in the cosine of the angle to the fibre.
+    gm, csf : ndarray, shape (shells + 1,), optional
+        A tissue with no response is not fitted.
     """
 
     fibre: np.ndarray
@@ -50,7 +54,7 @@ class TissueSample:
     def single_fibres(self, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the signals and axes of the voxels that these volumes show as one bundle."""
         gradients = self._gradients.select(volumes)
-        interpolator = SignalInterpolator(gradients, isotropic=1000, anisotropic=8)
+        interpolator = SignalInterpolator(gradients, FOR_ORIENTATIONS)
         planes = interpolator.plane_integrals(gradients.b_max)
         odf = self._signal[:, volumes] @ planes.T.astype(np.float32)
         finder = PeakFinder(ORDER, 1.0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.errors import UsageError
 from hydiprep.models import gqi
 from hydiprep.models.decon import deconvolve
@@ -30,13 +31,13 @@ _MOST_VOXELS = 2000  # per region
 _LEAST_DIRECTIONS = 6
 
 
-def obstacle(gradients: Gradients) -> str | None:
-    return too_few_shells(gradients, 2) or gqi.MODEL.obstacle(gradients)
+def unmet_requirement(gradients: Gradients) -> str | None:
+    return too_few_shells(gradients, 2) or gqi.MODEL.unmet_requirement(gradients)
 
 
 def compare_shells(
     signal: np.ndarray,
-    gradients: Gradients,
+    gradients: AnyGradients,
     regions: Mapping[str, np.ndarray],
     *,
     noise: Noise = None,
@@ -50,8 +51,26 @@ def compare_shells(
     ``qa_snr`` is the mean of QA over its standard deviation in the region. The angles, in degrees,
     are between the first peak and that from all shells. With more than five shells, only runs of
     neighbouring ones are tried. A combination of under six directions has no figures.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (..., volumes)
+    gradients : Gradients or dipy.core.gradients.GradientTable
+    regions : mapping of ndarray of bool, shape (...)
+        The voxels of each region, by its name.
+    noise, noise_floor, denoised, channels : optional
+        As in `fit_qspace`.
+    water : FreeWater, optional
+        By default it is estimated from the voxels given, which must then include some CSF.
+
+    Returns
+    -------
+    list of dict
+        With ``region``, ``shells``, ``n_volumes``, ``n_voxels``, ``qa_mean``, ``qa_snr``,
+        ``angle_mean`` and ``angle_median``.
     """
-    if reason := obstacle(gradients):
+    gradients = as_gradients(gradients)
+    if reason := unmet_requirement(gradients):
         raise UsageError(f"shells cannot be compared: {reason}.")
     water = water or estimate_free_water(signal, gradients)
     used = np.zeros(signal.shape[:-1], bool)

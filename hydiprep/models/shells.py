@@ -5,18 +5,40 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.models.spec import DIFFUSIVITY, RATIO, SIGNAL, Maps, Model, Output, too_few_shells
 from hydiprep.models.voxels import fit_voxels
 
 _LEAST_MEAN = 1e-4  # of S0, for the logarithm
+_ADC = "Diffusivity; a volume per three shells"
 
 
-def fit_shells(signal: np.ndarray, gradients: Gradients) -> Maps:
+def fit_shells(signal: np.ndarray, gradients: AnyGradients) -> Maps:
     """Return arithmetic and geometric shell means, b0 first (Wu and Alexander 2007, Fig. 3).
 
     ``adc`` is the slope of −ln(mean) against b over each three neighbouring shells, counting b0
     as one. A single shell has none.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (..., volumes)
+    gradients : Gradients or dipy.core.gradients.GradientTable
+
+    Returns
+    -------
+    dict of ndarray
+        With ``_arithmetic`` and with ``_geometric``: ``mean`` (..., shells + 1), in the signal's
+        units; ``adc`` (..., shells − 1), in mm²/s; and ``outer``, the last mean over S0.
+
+    Examples
+    --------
+    >>> from hydiprep.simulate.schemes import hydi
+    >>> gradients = hydi()
+    >>> signal = 1000 * np.exp(-gradients.bvals * 0.0007)
+    >>> round(float(fit_shells(signal, gradients)["adc_geometric"][0]), 6)
+    0.0007
     """
+    gradients = as_gradients(gradients)
     MODEL.require(gradients)
     bvals = shell_bvals(gradients)
     slopes = np.zeros((len(bvals), len(bvals) - 2), np.float32)
@@ -78,11 +100,12 @@ MODEL = Model(
         for desc in ("arithmetic", "geometric")
         for output in (
             Output("mean", SIGNAL, "Mean signal; a volume per shell, b0 first", "series", desc),
-            Output("adc", DIFFUSIVITY, "Diffusivity; a volume per three shells", "series", desc),
+            Output("adc", DIFFUSIVITY, _ADC, "series", desc, optional=True),
             Output("outer", RATIO, "Mean of the outermost shell over S0", desc=desc),
         )
     ),
-    obstacle=lambda gradients: too_few_shells(gradients, 1),
+    unmet_requirement=lambda gradients: too_few_shells(gradients, 1),
     details=_details,
+    zero_means_unfitted=True,
     method="Arithmetic and geometric means were taken over each shell [@wu2007].",
 )

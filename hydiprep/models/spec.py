@@ -1,9 +1,10 @@
 """How a model says what it needs and what it gives."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -18,11 +19,42 @@ Kind = Literal["scalar", "series", "tensor", "unit3vector", "3vector", "dec", "s
 DIFFUSIVITY = "mm^2/s"
 RATIO = "1"
 SIGNAL = "arbitrary"
+FOUND_IN_THE_DATA = ("noise", "channels", "denoised", "water")  # options that no user sets
+_LABEL = re.compile("[A-Za-z][A-Za-z0-9]*")  # both a BIDS label and a Python name
+
+
+def _require_label(text: str, what: str) -> None:
+    if not _LABEL.fullmatch(text):
+        raise UsageError(f"{what} must be a letter, then letters and digits, and not {text!r}")
 
 
 @dataclass(frozen=True)
 class Output:
-    """One map. This row gives its file name, sidecar, table rows and entry in the manual."""
+    """One map of a model. It gives the file's name, its sidecar and its rows in the ROI tables.
+
+    Parameters
+    ----------
+    param : str
+        The ``param`` of the file's name: letters and digits.
+    units : str
+        As BIDS writes them, such as ``mm^2/s``; ``1`` for a ratio.
+    description : str
+        For the sidecar and the report.
+    kind : {"scalar", "series", "tensor", "unit3vector", "3vector", "dec", "sh"}
+        What a voxel holds. Only a scalar goes into tables and other spaces. A tensor is xx, xy,
+        xz, yy, yz, zz; harmonics are in MRtrix3's basis; and all directions are in world axes.
+    desc : str, optional
+        Tells maps of one ``param`` apart.
+    needs_timing : bool
+        The map is left out if the pulse timing is unknown.
+    optional : bool
+        The fit may leave the map out for a reason of its own.
+
+    Examples
+    --------
+    >>> Output("fa", "1", "Fractional anisotropy", desc="inner").key
+    'fa_inner'
+    """
 
     param: str
     units: str
@@ -30,13 +62,39 @@ class Output:
     kind: Kind = "scalar"
     desc: str | None = None
     needs_timing: bool = False
+    optional: bool = False
+
+    def __post_init__(self) -> None:
+        _require_label(self.param, "an output's param")
+        if self.desc is not None:
+            _require_label(self.desc, "an output's desc")
+        if self.kind not in get_args(Kind):
+            raise UsageError(f"{self.param}'s kind must be one of {', '.join(get_args(Kind))}")
 
     @property
     def key(self) -> str:
-        """The name under which a fit returns it."""
+        """The name under which a fit returns it, which is also that of its Nipype output."""
         return f"{self.param}_{self.desc}" if self.desc else self.param
 
+    @property
+    def is_certain(self) -> bool:
+        """Whether every fit gives this map."""
+        return not (self.optional or self.needs_timing)
+
+    def has_shape(self, shape: tuple[int, ...]) -> bool:
+        """Whether one voxel's values may have this shape."""
+        if self.kind == "scalar" or len(shape) != 1:
+            return self.kind == "scalar" and not shape
+        (count,), order = shape, order_for(shape[0])
+        return {
+            "series": count > 0,
+            "tensor": count == 6,
+            "dec": count == 3,
+            "sh": count == (order + 1) * (order + 2) // 2,
+        }.get(self.kind, count > 0 and count % 3 == 0)
+
     def sidecar(self, n_volumes: int) -> dict[str, Any]:
+        """Return the fields that BEP016 asks of a map with this many volumes."""
         fields: dict[str, Any] = {"Description": self.description, "Units": self.units}
         if self.kind == "series":
             fields["OrientationEncoding"] = {"Type": "scalar", "EncodingAxis": 3}
@@ -52,38 +110,115 @@ class Output:
                     "SphericalHarmonicBasis": "MRtrix3",
                     "SphericalHarmonicDegree": order_for(n_volumes),
                 }
+            if self.kind == "tensor":
+                encoding["TensorRank"] = 2
             fields["OrientationEncoding"] = encoding
         return fields
 
 
+def offer(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call a function with those of the options that it takes."""
+    parameters = inspect.signature(function).parameters
+    if not any(p.kind == p.VAR_KEYWORD for p in parameters.values()):
+        options = {key: value for key, value in options.items() if key in parameters}
+    return function(*arguments, **options)
+
+
+def _no_requirement(gradients: Gradients) -> None:
+    return None
+
+
+def _highest_b(gradients: Gradients) -> dict[str, Any]:
+    return {"BMax": round(gradients.b_max)}
+
+
 @dataclass(frozen=True)
 class Model:
-    """A reconstruction.
+    """A reconstruction: all that the plan, the interface, the tables and the report need of it.
 
-    ``obstacle`` says why a protocol cannot support it, or returns None. ``details`` gives the
-    sidecar's parameters. Both take the gradients, then the fit's options by keyword. ``review``
-    takes the maps before these, and returns warnings.
+    Parameters
+    ----------
+    name : str
+        For ``--models`` and the files' names: letters and digits.
+    title : str
+        For the plan and the report.
+    fit : callable
+        ``fit(signal, gradients, **options)`` takes voxels × volumes and a `Gradients`. It returns
+        an array with a row per voxel under each output's key, with NaN where it failed. It is
+        given those options that it names among ``noise`` (σ per voxel), ``noise_floor``,
+        ``channels``, ``denoised``, ``water``, ``tensor_bmax``, ``po_bmax`` and ``fibre_radius``.
+        Any other option becomes an input of its Nipype interface.
+    outputs : tuple of Output
+    unmet_requirement : callable, optional
+        ``unmet_requirement(gradients, **options)`` says why a protocol cannot support the model,
+        as "it needs two shells", or returns None.
+    method : str, optional
+        A sentence for the methods paragraph, with ``{Fields}`` of ``details`` and ``[@keys]`` of
+        ``references``.
+    details : callable, optional
+        ``details(gradients, **options)`` returns the parameters for the sidecars. By default they
+        are ``BMax`` alone.
+    review : callable, optional
+        ``review(maps, gradients, **options)`` returns a list of warnings.
+    by_default : bool
+        Whether it runs without being named in ``--models``.
+    references : str
+        BibTeX entries.
+    needs_even_gain : bool
+        The maps scale with the signal, so the coil's gain is divided out first.
+    zero_means_unfitted : bool
+        The fit marks a failure by zero in all its scalar maps, as the built-in ones do.
+
+    Examples
+    --------
+    >>> def fit(signal, gradients):
+    ...     return {"s0": signal[:, gradients.is_b0].mean(axis=1)}
+    >>> model = Model("baseline", "Baseline", fit, (Output("s0", "arbitrary", "The mean b0"),))
+    >>> model.takes("noise")
+    False
     """
 
     name: str
     title: str
     fit: Callable[..., Maps]
     outputs: tuple[Output, ...]
-    obstacle: Callable[..., str | None]
-    method: str  # for the methods paragraph: {Fields} of ``details``, and [@citation] keys
-    details: Callable[..., dict[str, Any]]
+    unmet_requirement: Callable[..., str | None] = _no_requirement
+    method: str = ""
+    details: Callable[..., dict[str, Any]] = _highest_b
     review: Callable[..., list[str]] | None = None
     by_default: bool = True
+    references: str = ""
+    needs_even_gain: bool = False
+    zero_means_unfitted: bool = False
+
+    def __post_init__(self) -> None:
+        _require_label(self.name, "a model's name")
+        if not (self.outputs and all(isinstance(output, Output) for output in self.outputs)):
+            raise UsageError(f"{self.name}'s outputs must be a tuple of one or more Output")
+        # Some file systems ignore case.
+        keys = [output.key.lower() for output in self.outputs]
+        if len(set(keys)) < len(keys) or "derivatives" in keys:
+            raise UsageError(f"{self.name}'s outputs need names of their own, and not derivatives")
+
+    @property
+    def options(self) -> dict[str, inspect.Parameter]:
+        """The named parameters of the fit, after the signal and the gradients."""
+        others = list(inspect.signature(self.fit).parameters.values())[2:]
+        return {p.name: p for p in others if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
 
     def takes(self, option: str) -> bool:
-        return option in inspect.signature(self.fit).parameters
+        """Whether the fit names this option."""
+        return option in self.options
 
     def pick(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Return those options that are set and that the fit takes."""
         return {k: value for k, value in options.items() if value is not None and self.takes(k)}
 
     def require(self, gradients: Gradients, **options: Any) -> None:
-        reason = self.obstacle(gradients, **options) if gradients.clusters else "it needs b > 0"
+        """Raise `UsageError` if the protocol cannot support the model."""
+        reason = "it needs b > 0"
+        if gradients.clusters:
+            reason = offer(self.unmet_requirement, gradients, **options)
         if reason or not gradients.is_b0.any():
             raise UsageError(f"{self.name} cannot run: {reason or 'it needs a b0 volume'}.")
 
@@ -93,6 +228,17 @@ class Model:
         if gradients.timing or not untimed:
             return []
         return [f"no {', '.join(untimed)} without pulse timing: {HOW_TO_SUPPLY}"]
+
+    def sentence(self, details: Mapping[str, Any]) -> str:
+        """Return ``method`` with its fields filled in."""
+        if not self.method:
+            return f"The model {self.name} ({self.title}) was fitted."
+        try:
+            return self.method.format(**details)
+        except (LookupError, ValueError) as error:
+            raise UsageError(
+                f"{self.name}'s method has a field that its details do not fill ({error})."
+            ) from None
 
 
 def odf_outputs(description: str, units: str = RATIO) -> tuple[Output, ...]:

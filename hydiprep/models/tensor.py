@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.models.spec import DIFFUSIVITY, RATIO, Kind, Maps, Model, Output
 from hydiprep.models.voxels import fit_voxels
 from hydiprep.numerics.eigen import symmetric_eigen
@@ -12,17 +13,43 @@ from hydiprep.numerics.exponential import ExponentialFit, row_dot
 
 INNER_BMAX = 1500.0
 _ELEMENTS = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])  # xx yy zz xy xz yz, as MRtrix3 has them
+_BEP016_ORDER = [0, 3, 4, 1, 5, 2]
 
 
 def fit_tensor(
-    signal: np.ndarray, gradients: Gradients, *, tensor_bmax: float = INNER_BMAX
+    signal: np.ndarray, gradients: AnyGradients, *, tensor_bmax: float = INNER_BMAX
 ) -> Maps:
     """Fit S = S0 · exp(−b gᵀDg) twice (Wu and Alexander 2007).
 
     ``*_inner`` is a weighted linear fit up to ``tensor_bmax``, or of the lowest shells that
     determine a tensor. ``*_all`` is a non-linear fit of every volume. Both residuals are over
     all volumes.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (..., volumes)
+    gradients : Gradients or dipy.core.gradients.GradientTable
+        Directions in the results are in the axes of its vectors.
+    tensor_bmax : float
+        In s/mm².
+
+    Returns
+    -------
+    dict of ndarray
+        With ``_inner`` and with ``_all``: ``fa``; ``md``, ``ad`` and ``rd`` (mm²/s); ``v1`` and
+        ``colorfa`` (..., 3); ``rms``; and the tensor (..., 6), as ``diffusivity`` in MRtrix3's
+        order (xx, yy, zz, xy, xz, yz) and as ``tensor`` in BEP016's (xx, xy, xz, yy, yz, zz).
+
+    Examples
+    --------
+    >>> from hydiprep.simulate.schemes import hydi
+    >>> gradients = hydi()
+    >>> along_x = gradients.bvecs[:, 0] ** 2
+    >>> signal = 1000 * np.exp(-gradients.bvals * (0.0001 + 0.0008 * along_x))
+    >>> round(float(fit_tensor(signal, gradients)["ad_inner"]), 6)
+    0.0009
     """
+    gradients = as_gradients(gradients)
     MODEL.require(gradients)
     inner = inner_volumes(gradients, tensor_bmax)
     design = _design(gradients)
@@ -34,6 +61,7 @@ def fit_tensor(
         for desc, solution in (("inner", linear), ("all", full_fit.nonlinear(attenuation, linear))):
             residual = attenuation - full_fit.predict(solution, ceiling=solution[:, 6:])
             measures = _measures(solution[:, :6] / gradients.b_max)
+            measures["tensor"] = measures["diffusivity"][:, _BEP016_ORDER]
             measures["rms"] = np.sqrt(row_dot(residual) / len(gradients))
             maps |= {f"{param}_{desc}": values for param, values in measures.items()}
         return maps
@@ -94,7 +122,7 @@ def _measures(elements: np.ndarray) -> Maps:
     }
 
 
-def _obstacle(gradients: Gradients, **_: Any) -> str | None:
+def _unmet_requirement(gradients: Gradients, **_: Any) -> str | None:
     return None if _determines_tensor(gradients.bvecs) else "it needs six well-spread directions"
 
 
@@ -104,7 +132,8 @@ def _details(gradients: Gradients, tensor_bmax: float = INNER_BMAX) -> dict[str,
 
 
 _MEASURES: tuple[tuple[str, str, str, Kind], ...] = (
-    ("diffusivity", DIFFUSIVITY, "Tensor elements xx, yy, zz, xy, xz, yz", "tensor"),
+    ("diffusivity", DIFFUSIVITY, "Tensor elements xx, yy, zz, xy, xz, yz, in world axes", "series"),
+    ("tensor", DIFFUSIVITY, "Tensor elements in BEP016's order: xx, xy, xz, yy, yz, zz", "tensor"),
     ("fa", RATIO, "Fractional anisotropy", "scalar"),
     ("md", DIFFUSIVITY, "Mean diffusivity", "scalar"),
     ("ad", DIFFUSIVITY, "Axial diffusivity", "scalar"),
@@ -119,8 +148,9 @@ MODEL = Model(
     title="Diffusion tensor",
     fit=fit_tensor,
     outputs=tuple(Output(*row, desc=desc) for desc in ("inner", "all") for row in _MEASURES),
-    obstacle=_obstacle,
+    unmet_requirement=_unmet_requirement,
     details=_details,
+    zero_means_unfitted=True,
     method="Diffusion tensors [@basser1996] were fitted by weighted linear least squares up to "
     "b = {InnerBMax} s/mm², and by non-linear least squares to all volumes.",
 )

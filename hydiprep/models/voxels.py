@@ -62,6 +62,20 @@ def fitted_voxels(maps: Maps) -> np.ndarray:
     return np.any([v != 0 for key, v in maps.items() if v.ndim == 1 and key != "rms"], axis=0)
 
 
+def zero_unfitted(maps: Maps, n_axes: int = 1) -> np.ndarray:
+    """Zero, in every map, the voxels that are not finite in one. Return which are left.
+
+    The maps' first ``n_axes`` run over voxels.
+    """
+    finite = [np.isfinite(v).all(axis=tuple(range(n_axes, v.ndim))) for v in maps.values()]
+    fitted = np.all(finite, axis=0)
+    if not fitted.all():
+        for key, values in maps.items():
+            maps[key] = values.copy()  # a fit may return one array twice, or a read-only one
+            maps[key][~fitted] = 0
+    return fitted
+
+
 def representative_indices(signal: np.ndarray, gradients: Gradients, most: int) -> np.ndarray:
     """Return up to ``most`` voxels with signal, chosen the same way in any storage order."""
     voxels = as_voxels(signal, gradients)

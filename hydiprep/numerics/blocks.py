@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from multiprocessing import current_process
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -20,7 +21,21 @@ _allowance: ContextVar[tuple[int, int | None] | None] = ContextVar("allowance", 
 
 @contextmanager
 def use_resources(threads: int, memory: int | None = None) -> Iterator[None]:
-    """Bound the threads, and the bytes in voxel blocks, of all that runs inside."""
+    """Bound what the code inside a ``with`` block uses. Results do not depend on it.
+
+    Parameters
+    ----------
+    threads : int
+        Threads, or processes for DIPY's models. Outside such a block, all granted cores are used.
+    memory : int, optional
+        Bytes, of which the blocks of voxels in work take a tenth.
+
+    Examples
+    --------
+    >>> with use_resources(threads=1):
+    ...     parallel_map(abs, [-1, 2])
+    [1, 2]
+    """
     token = _allowance.set((threads, memory))
     try:
         # Our threads each make their own BLAS calls, so BLAS needs none.
@@ -40,6 +55,20 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     if threads == 1:
         return list(map(function, items))
     with ThreadPoolExecutor(threads, initializer=_allowance.set, initargs=((1, memory),)) as pool:
+        return list(pool.map(function, items))
+
+
+def process_map(function: Callable[[Item], Result], items: list[Item]) -> list[Result]:
+    """As `parallel_map`, but in processes: for Python code, which threads cannot share out."""
+    # Unlike the standard pool, it sends lambdas, and does not run the user's script again.
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    workers = min((_allowance.get() or (available_cpus(),))[0], len(items))
+    if workers <= 1 or current_process().daemon:  # a daemon may have no children
+        with threadpool_limits(1):
+            return list(map(function, items))
+    one_thread = {f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "OPENBLAS", "MKL")}
+    with ProcessPoolExecutor(workers, env=one_thread) as pool:
         return list(pool.map(function, items))
 
 

@@ -10,14 +10,15 @@ from hydiprep.bids.supplied import RESERVED_NAMES
 from hydiprep.errors import InputError, UsageError
 from hydiprep.io.images import Image
 from hydiprep.models import MODELS
-from hydiprep.settings import Settings
+from hydiprep.settings import Settings, check_values
 
 _ANATOMICAL_SPACES = ("T1w", "T2w", "anat")
 
 
 def check_settings(settings: Settings) -> None:
-    if unknown := [name for name in settings.models if name not in MODELS]:
-        raise UsageError(f"there is no model {unknown[0]}. Choose from {', '.join(MODELS)}.")
+    check_values(settings)
+    for name in settings.models:
+        MODELS.named(name)
     if settings.fibre_radius and settings.fibre_radius < 0.1:
         raise UsageError(f"--fibre-radius {settings.fibre_radius:g} is too small. Give it in µm.")
     if settings.segmentation == "fast" and not shutil.which("fast"):

@@ -34,7 +34,27 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """All that a scan's workflow is built from."""
+    """All that a scan's workflow is built from. `plan_dataset` makes it.
+
+    Attributes
+    ----------
+    scan : Scan
+        Its runs, their gradients and the start of its files' names.
+    settings : Settings
+    root : Path
+        The BIDS dataset.
+    steps : tuple of Step
+        Each with a ``name``, and with the reason under ``skipped`` if it will not run.
+    warnings : tuple of str
+    mask_file, noise_file : Path or None
+        Those supplied in ``--derivatives``; and ``label_images`` likewise, by name.
+    segmenter : {"hmrf", "fast"}
+    subject : {"human", "infant", "animal", "object"}
+    fields : tuple of FieldSource
+        What the distortion is estimated from. ``blips`` is the first pair of b0s among them.
+    anatomies : tuple of Anatomy
+        The T1w or T2w images, with their label images.
+    """
 
     scan: Scan
     settings: Settings
@@ -47,7 +67,7 @@ class Plan:
     segmenter: str = "hmrf"
     noise_file: Path | None = None
     subject: Subject = "human"
-    fields: tuple[FieldSource, ...] = ()  # ``blips`` is the first pair among them
+    fields: tuple[FieldSource, ...] = ()
     anatomies: tuple[Anatomy, ...] = ()
 
     @property
@@ -59,6 +79,7 @@ class Plan:
         return [path for anatomy in self.anatomies for path in anatomy.labels.values()]
 
     def runs(self, name: str) -> bool:
+        """Whether the step or model of this name will run."""
         return any(step.name == name and not step.skipped for step in self.steps)
 
     def first_running(self, names: tuple[str, ...]) -> str | None:
@@ -82,8 +103,8 @@ class Plan:
         copies = _COMPLEX_COPIES if is_complex else _SERIES_COPIES
         return int(_BASE_MEMORY + 4 * copies * self.n_samples + 400 * voxels)
 
-    def digest(self) -> str:
-        """Return a hash that changes with the code, the settings and any input file."""
+    def input_digest(self) -> str:
+        """Return a hash that changes with the settings and with any input file."""
         label_images = [*self.label_images.values(), *self._on_anatomy, *self.settings.atlas]
         files = [
             *(path for run in self.scan.runs for path in (run.path, run.bval_file, run.bvec_file)),
@@ -97,18 +118,15 @@ class Plan:
             self.settings.template,
         ]
         stamps = [(path.name, path.stat().st_size, path.stat().st_mtime) for path in files if path]
-        facts = (
-            code_digest(),
-            self.settings,
-            self.steps,
-            self.fields,
-            self.segmenter,
-            self.subject,
-            self.warnings,
-            stamps,
-            [run.metadata for run in self.scan.runs],
-        )
-        return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+        usual = asdict(Settings())  # left out, as another version may have more of them
+        chosen = {key: value for key, value in asdict(self.settings).items() if value != usual[key]}
+        return _hash(chosen, self.subject, stamps, [run.metadata for run in self.scan.runs])
+
+    def digest(self) -> str:
+        """Return a hash that changes with those, and with the code and the programs at hand."""
+        plugins = filter(None, map(MODELS.plugin, filter(self.runs, MODELS)))
+        code = code_digest(), [plugin.digest for plugin in plugins], self.segmenter
+        return _hash(self.input_digest(), code, self.steps, self.fields, self.warnings)
 
     def is_done(self, out_dir: Path) -> bool:
         """Whether ``out_dir`` holds the whole result of this very plan."""
@@ -128,12 +146,13 @@ class Plan:
             if earlier and not earlier.problem
             else []
         )
-        return [
-            f"{self.prefix}: this run replaces an earlier one, whose {', '.join(lost)} it leaves"
-            " out."
-        ] * bool(lost)
+        if not lost:
+            return []
+        listed = ", ".join(lost)
+        return [f"{self.prefix}: this run replaces an earlier one, whose {listed} it leaves out."]
 
     def protocol(self) -> dict[str, Any]:
+        """Return the facts by which the group level compares scans."""
         gradients, run = self.scan.gradients, self.scan.reference
         timing = gradients.timing
         return {
@@ -161,6 +180,7 @@ class Plan:
         return details["InnerBMax"] if self.runs("tensor") else None
 
     def record(self) -> Record:
+        """Return the scan's record as it stands before any step has run."""
         return Record(
             self.prefix,
             sources=self.sources,
@@ -169,9 +189,11 @@ class Plan:
             warnings=list(self.warnings),
             settings=asdict(self.settings),
             plan_digest=self.digest(),
+            input_digest=self.input_digest(),
         )
 
     def describe(self) -> str:
+        """Return the plan as ``--dry-run`` prints it."""
         lines = [self.prefix, *(f"  from   {source}" for source in self.sources)]
         lines.append(f"  has    {self.scan.gradients.describe()}")
         supplied = self.mask_file, self.noise_file, *self.label_images.values(), *self._on_anatomy
@@ -184,3 +206,7 @@ class Plan:
                 f" {step.name}{f': {detail}' if detail else ''}"
             )
         return "\n".join(lines + [f"  warn   {warning}" for warning in self.warnings])
+
+
+def _hash(*facts: object) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]

@@ -1,6 +1,7 @@
 """Which steps a scan supports, and the reason for each that it does not."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from hydiprep.anatomy import registration
 from hydiprep.bids import parts, sidecars
@@ -9,7 +10,8 @@ from hydiprep.bids.fieldmaps import FieldSource
 from hydiprep.bids.participants import is_human
 from hydiprep.bids.scans import Scan
 from hydiprep.errors import UsageError
-from hydiprep.models import MODELS, shell_comparison
+from hydiprep.models import MODELS, Model, shell_comparison
+from hydiprep.models.spec import FOUND_IN_THE_DATA, offer
 from hydiprep.numerics import shapes
 from hydiprep.planning.options import template_spaces, wants_anatomical_space
 from hydiprep.planning.plan import Step
@@ -27,20 +29,20 @@ def correction_steps(
     grid, metadata, n_volumes = scan.reference.grid, scan.reference.metadata, len(scan.gradients)
 
     def step(
-        name: str, title: str, obstacle: str | None, *notes: str | bool, partly: str | bool = False
+        name: str, title: str, reason: str | None, *notes: str | bool, partly: str | bool = False
     ) -> Step:
         if settings.ignores(name):
             implied = settings.implies_skipping(name)
             return Step(name, title, "the data are preprocessed" if implied else "--ignore")
         said = tuple(note for note in (*notes, partly) if isinstance(note, str))
-        return Step(name, title, obstacle, said, partly if isinstance(partly, str) else None)
+        return Step(name, title, reason, said, partly if isinstance(partly, str) else None)
 
     yield step("screening", "Screening of the runs", None)
     if any(parts.complex_pair(run.path) for run in scan.runs):
         # b0 is bright enough to have no floor, so a run of b0s needs no phase.
         plain = [r.path.name for r in scan.runs if r.gradients.clusters and not r.complex_files]
         yield step("phase", "Removal of the phase", f"{plain[0]} has no phase" if plain else None)
-    too_thin = motion.obstacle(grid.shape, n_volumes)
+    too_thin = motion.unmet_requirement(grid.shape, n_volumes)
     if isinstance(fields, str):
         yield step("fieldmaps", "Distortion correction", fields)
     else:
@@ -53,7 +55,7 @@ def correction_steps(
         partly=no_phase
         and "no eddy currents: the sidecar gives no PhaseEncodingDirection or its axis",
     )
-    yield step("denoise", "MP-PCA denoising", denoising.obstacle(grid.shape, n_volumes))
+    yield step("denoise", "MP-PCA denoising", denoising.unmet_requirement(grid.shape, n_volumes))
     across = geometry.slice_axis(grid, metadata)
     narrow = min(n for axis, n in enumerate(grid.shape) if axis != across) < gibbs.LEAST_WIDTH
     partial = (sidecars.number(metadata, "PartialFourier") or 1) < 1
@@ -65,7 +67,9 @@ def correction_steps(
     )
     yield step("bias", "The coil's gain", None)
     yield Step(
-        "gradients", "Gradient check", gradient_check.obstacle(grid.shape) or _no_tensor(scan)
+        "gradients",
+        "Gradient check",
+        gradient_check.unmet_requirement(grid.shape) or _no_tensor(scan),
     )
 
 
@@ -94,12 +98,20 @@ def model_steps(scan: Scan, settings: Settings) -> Iterator[Step]:
         elif settings.models or not model.by_default:
             yield Step(name, model.title, "not named in --models")
             continue
-        yield Step(
-            name,
-            model.title,
-            model.obstacle(scan.gradients, **options),
-            tuple(model.caveats(scan.gradients)),
-        )
+        notes = tuple(model.caveats(scan.gradients))
+        yield Step(name, model.title, _reason_to_skip(model, scan, options), notes)
+
+
+def _reason_to_skip(model: Model, scan: Scan, options: dict[str, Any]) -> str | None:
+    for name, option in model.options.items():
+        if option.default is option.empty and name not in (*options, *FOUND_IN_THE_DATA):
+            return f"it needs {name}, which is not set"
+    try:
+        return offer(model.unmet_requirement, scan.gradients, **options)
+    except Exception as error:
+        if not MODELS.plugin(model.name):
+            raise
+        return f"its package failed on this protocol ({type(error).__name__}: {error})"
 
 
 def anatomy_steps(
@@ -110,21 +122,19 @@ def anatomy_steps(
     yield Step("segmentation", "Tissue segmentation", unsegmented)
 
     source = next((name for name in PEAK_SOURCES if name in models), None)
-    no_tracks = (
-        "--streamlines 0"
-        if not settings.streamlines
-        else None
-        if source
-        else "no model gives peaks"
-    )
+    no_tracks = None
+    if not settings.streamlines:
+        no_tracks = "--streamlines 0"
+    elif not source:
+        no_tracks = "no model gives peaks"
     yield Step(
         "tracking",
         "Tractography",
-        no_tracks or gradient_check.obstacle(grid.shape),
+        no_tracks or gradient_check.unmet_requirement(grid.shape),
         (f"along {source} peaks",),
     )
 
-    unregistered = registration.obstacle(grid) or _no_tensor(scan)
+    unregistered = registration.unmet_requirement(grid) or _no_tensor(scan)
     if not settings.template and not is_human(species):
         unregistered = f"there is no built-in template for {species}; give --template"
     elif (
@@ -142,29 +152,29 @@ def anatomy_steps(
     if template_spaces(settings):
         yield Step("spaces", "Maps in template space", needs_registration)
     if settings.compare_shells:
-        obstacle = shell_comparison.obstacle(scan.gradients)
+        reason = shell_comparison.unmet_requirement(scan.gradients)
         if (
             unsegmented
-            and not (obstacle or has_labels)
+            and not (reason or has_labels)
             and (unregistered or (other_space and not settings.atlas))
         ):
-            obstacle = "it needs a segmentation or regions"
-        yield Step("comparison", "Comparison of shells", obstacle)
+            reason = "it needs a segmentation or regions"
+        yield Step("comparison", "Comparison of shells", reason)
     yield Step("review", "Check of the results")
 
 
 def coregistration_steps(
     scan: Scan, settings: Settings, anatomies: list[Anatomy]
 ) -> Iterator[Step]:
-    obstacle = "--ignore" if settings.ignores("anat") else None
+    reason = "--ignore" if settings.ignores("anat") else None
     if not anatomies:
-        obstacle = obstacle or "there is no T1w or T2w"
-    obstacle = obstacle or shapes.too_small(scan.reference.grid.shape)
+        reason = reason or "there is no T1w or T2w"
+    reason = reason or shapes.too_small(scan.reference.grid.shape)
     notes = tuple(anatomy.image.name for anatomy in anatomies)
-    yield Step("anat", "Alignment of the anatomical image", obstacle, notes)
+    yield Step("anat", "Alignment of the anatomical image", reason, notes)
     if wants_anatomical_space(settings):
-        reason = obstacle and f"it needs the anatomical image ({obstacle})"
-        yield Step("anatspace", "Maps in anatomical space", reason)
+        needs_image = reason and f"it needs the anatomical image ({reason})"
+        yield Step("anatspace", "Maps in anatomical space", needs_image)
 
 
 def require_models(steps: list[Step]) -> set[str]:
@@ -178,10 +188,10 @@ def _no_segmentation(scan: Scan, models: set[str]) -> str | None:
     if models & set(PO_SOURCES):
         return None
     # Otherwise the choice of --models would change the tissue classes of a scan.
-    if not MODELS["qspace"].obstacle(scan.gradients):
+    if not MODELS["qspace"].unmet_requirement(scan.gradients):
         return "it needs Po, from qspace or dsi"
     return _no_tensor(scan)
 
 
 def _no_tensor(scan: Scan) -> str | None:
-    return MODELS["tensor"].obstacle(scan.gradients)
+    return MODELS["tensor"].unmet_requirement(scan.gradients)

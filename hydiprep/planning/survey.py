@@ -23,6 +23,7 @@ from hydiprep.errors import InputError, UsageError, explain
 from hydiprep.io.images import Image
 from hydiprep.io.tables import Row
 from hydiprep.io.volumes import read_volume
+from hydiprep.models import MODELS
 from hydiprep.planning import options, steps, unused
 from hydiprep.planning.plan import Plan
 from hydiprep.preproc import motion
@@ -31,7 +32,17 @@ from hydiprep.settings import Settings
 
 @dataclass
 class Survey:
-    """The scans that can run, the records of those that cannot, and what else there is to say."""
+    """What `plan_dataset` found.
+
+    Attributes
+    ----------
+    plans : list of Plan
+        The scans that can run.
+    failures : list of Record
+        Those that cannot, each with its ``prefix`` and its ``error``.
+    notices : list of str
+        Files that were not used, and models that could not be loaded.
+    """
 
     plans: list[Plan] = field(default_factory=list)
     failures: list[Record] = field(default_factory=list)
@@ -41,7 +52,24 @@ class Survey:
 def plan_dataset(
     bids_dir: Path | str, settings: Settings | None = None, subjects: Sequence[str] = ()
 ) -> Survey:
-    """Plan the scans of some subjects, or of all."""
+    """Decide what will run on each scan of a dataset, as ``--dry-run`` does.
+
+    Parameters
+    ----------
+    bids_dir : path
+    settings : Settings, optional
+    subjects : sequence of str
+        Their labels. By default, all.
+
+    Returns
+    -------
+    Survey
+
+    Raises
+    ------
+    UsageError
+        If no scan is selected, or none can run with these settings.
+    """
     return survey(Dataset(Path(bids_dir).resolve()), settings or Settings(), subjects)
 
 
@@ -56,6 +84,7 @@ def survey(
     for subject in dataset.subjects(subjects):
         surveyor.visit(subject)
     result = surveyor.result
+    result.notices.extend(MODELS.failures.values())
     if not result.plans and not result.failures:
         there = (
             f"There are: {listing(surveyor.passed_over)}."
@@ -128,7 +157,9 @@ class _Surveyor:
         fieldmaps = Fieldmaps(runs, fmaps, root, settings.b0_threshold)
 
         def can_unwarp(group: Sequence[Run]) -> bool:
-            thin = motion.obstacle(group[0].grid.shape, sum(len(run.volumes) for run in group))
+            thin = motion.unmet_requirement(
+                group[0].grid.shape, sum(len(run.volumes) for run in group)
+            )
             ignored = _settings_for(group, settings).ignores("fieldmaps")
             return not (ignored or thin or isinstance(fieldmaps.sources(group), str))
 

@@ -19,7 +19,7 @@ _VOXELS_PER_VOLUME = 1.5  # independent ones in a patch; fewer leave the noise's
 _Measure = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 
-def obstacle(shape: tuple[int, ...], n_volumes: int) -> str | None:
+def unmet_requirement(shape: tuple[int, ...], n_volumes: int) -> str | None:
     if n_volumes < _LEAST_VOLUMES:
         return f"it needs {_LEAST_VOLUMES} volumes, and there are {n_volumes}"
     if np.prod(shape) < _VOXELS_PER_VOLUME * n_volumes:
@@ -57,7 +57,7 @@ def denoise(
         The σ that the series had, in its units.
     """
     shape, n_volumes = series.shape[:3], series.shape[3]
-    if reason := obstacle(shape, n_volumes):
+    if reason := unmet_requirement(shape, n_volumes):
         raise UsageError(f"denoising cannot run: {reason}.")
     wanted = np.ones(shape, bool) if mask is None else mask
     correlation = noise_correlation(series, wanted) if correlation is None else correlation

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.acquisition.interpolation import SignalInterpolator
+from hydiprep.acquisition.interpolation import FOR_PREDICTION, SignalInterpolator
 from hydiprep.numerics import shapes
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.sampling import inside, sample_linear
@@ -27,7 +27,7 @@ def repair_dropouts(
     A slice is dropped if it is at least 10% darker than the other volumes predict, and five
     robust deviations darker than is usual for its shell. A lone b0 cannot be judged.
     """
-    predictor = SignalInterpolator(gradients, 300, 20).leave_one_out().astype(np.float32)
+    predictor = SignalInterpolator(gradients, FOR_PREDICTION).leave_one_out().astype(np.float32)
     dropped = np.zeros((len(gradients), series.shape[slice_axis]), bool)
     region = shapes.surroundings(mask, geometry.grid.zooms, 0.03)
     # A dropout upsets the targets of other volumes, so the worst are mended before the rest.

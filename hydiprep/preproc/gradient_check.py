@@ -50,7 +50,7 @@ class GradientCheck:
         return replace(gradients, bvecs=gradients.bvecs @ self.correction.T)
 
 
-def obstacle(shape: tuple[int, ...]) -> str | None:
+def unmet_requirement(shape: tuple[int, ...]) -> str | None:
     return shapes.too_small(shape)
 
 
@@ -127,7 +127,8 @@ def rearrangements() -> dict[str, np.ndarray]:
         for flipped in (None, 0, 1, 2):
             signs = [-1 if row == flipped else 1 for row in range(3)]
             names = [
-                "-" * (sign < 0) + "xyz"[axis] for sign, axis in zip(signs, order, strict=True)
+                ("-" if sign < 0 else "") + "xyz"[axis]
+                for sign, axis in zip(signs, order, strict=True)
             ]
             found[" ".join(names)] = np.diag(signs) @ np.eye(3)[list(order)]
     return found

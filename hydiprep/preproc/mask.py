@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from hydiprep.acquisition import Gradients
+from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.errors import UsageError
 from hydiprep.numerics import shapes
 from hydiprep.numerics.fields import fit_field
@@ -20,14 +21,14 @@ _MOST_ROUNDS = 3  # each finds the gain in a cleaner brain; most scans need two
 
 
 def brain_mask(
-    series: np.ndarray, gradients: Gradients, zooms: np.ndarray, *, flatten: bool = True
+    series: np.ndarray, gradients: AnyGradients, zooms: np.ndarray, *, flatten: bool = True
 ) -> np.ndarray:
     """Return the brain, CSF included. A crop with no background is all brain.
 
     Parameters
     ----------
     series : ndarray, shape (x, y, z, volumes)
-    gradients : Gradients
+    gradients : Gradients or dipy.core.gradients.GradientTable
     zooms : array_like, shape (3,)
         The voxel size in mm.
     flatten : bool
@@ -37,6 +38,7 @@ def brain_mask(
     -------
     ndarray of bool, shape (x, y, z)
     """
+    gradients = as_gradients(gradients)
     zooms = np.asarray(zooms, float)
     b0 = mean_volume(series, gradients.is_b0)
     weighted = np.maximum(mean_volume(series, _inner(gradients)), 0)

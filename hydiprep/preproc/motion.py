@@ -10,7 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.acquisition.interpolation import SignalInterpolator
+from hydiprep.acquisition.interpolation import (
+    FOR_COARSE_MOTION,
+    FOR_FINE_MOTION,
+    SignalInterpolator,
+)
 from hydiprep.errors import UsageError
 from hydiprep.numerics import alignment, shapes
 from hydiprep.numerics.blocks import parallel_map
@@ -25,15 +29,14 @@ from hydiprep.preproc.trajectory import smooth_path
 from hydiprep.preproc.volumes import VolumeAligner, head_lattice
 
 _LEAST_VOLUMES = 7
-# Spacing of the points compared (of the brain's length), trust in anisotropy, and most rounds.
-# A prediction that trusts anisotropy would at first take some of the motion for it.
-_LEVELS = ((1 / 22, 3.0, 12), (1 / 45, 5.0, 7))
+# Spacing of the points compared (of the brain's length), the prediction's prior, and most rounds.
+_LEVELS = ((1 / 22, FOR_COARSE_MOTION, 12), (1 / 45, FOR_FINE_MOTION, 7))
 _LEAST_HARM = 0.03  # of the misfit; interpolation alone moves it by less
 _STILL = 0.005  # of the brain's length: under a millimetre
 _LEAST_EXPLAINED = 0.12  # of a band's detail; real heads give 0.4 and more, and noise 0.02 to 0.1
 
 
-def obstacle(shape: tuple[int, ...], n_volumes: int) -> str | None:
+def unmet_requirement(shape: tuple[int, ...], n_volumes: int) -> str | None:
     too_few = f"it needs {_LEAST_VOLUMES} volumes" if n_volumes < _LEAST_VOLUMES else None
     return shapes.too_small(shape) or too_few
 
@@ -54,7 +57,7 @@ def estimate_motion(
     ``start`` is an earlier estimate, which is then only refined. Motion that the images cannot
     determine, or that does not make them fit better, is left at zero: see `Motion.withheld`.
     """
-    if reason := obstacle(grid.shape, len(gradients)):
+    if reason := unmet_requirement(grid.shape, len(gradients)):
         raise UsageError(f"motion correction cannot run: {reason}.")
     phase = np.zeros((len(gradients), 3)) if phase is None else phase
     centre = transform_points(grid.affine, np.argwhere(mask).mean(axis=0)).astype(float)
@@ -77,10 +80,10 @@ def estimate_motion(
                 break
         return motion
 
-    for share, trust, rounds in _LEVELS[-1:] if start else _LEVELS:
+    for share, prior, rounds in _LEVELS[-1:] if start else _LEVELS:
         coarse = share > _LEVELS[-1][0]
         level = VolumeAligner(series, grid, mask, share * length, phase, field, motion.centre)
-        predictor = SignalInterpolator(motion.rotate(gradients), 300, trust).leave_one_out()
+        predictor = SignalInterpolator(motion.rotate(gradients), prior).leave_one_out()
         predictor = predictor.astype(np.float32)
         motion = converged(motion, rounds)
         if not coarse:

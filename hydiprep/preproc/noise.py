@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hydiprep.acquisition.gradients import Gradients
+from hydiprep.acquisition.gradients import AnyGradients, Gradients, as_gradients
 from hydiprep.errors import UsageError
 from hydiprep.numerics import chi
 from hydiprep.preproc import noise_maps
@@ -49,7 +49,7 @@ def estimate_noise(series: np.ndarray, gradients: Gradients, mask: np.ndarray) -
 
 def fit_noise_model(
     series: np.ndarray,
-    gradients: Gradients,
+    gradients: AnyGradients,
     mask: np.ndarray,
     *,
     kind: str = "auto",
@@ -66,7 +66,7 @@ def fit_noise_model(
     ----------
     series : ndarray, shape (x, y, z, volumes)
         As raw as it can be had, and not masked if the background is there.
-    gradients : Gradients
+    gradients : Gradients or dipy.core.gradients.GradientTable
     mask : ndarray of bool, shape (x, y, z)
         The brain, with its ventricles.
     kind : {"auto", "rician", "chi", "gaussian"}
@@ -80,6 +80,7 @@ def fit_noise_model(
     -------
     NoiseModel
     """
+    gradients = as_gradients(gradients)
     if kind not in ("auto", *KINDS):
         raise UsageError(f"the noise model must be auto, rician, chi or gaussian, not {kind!r}")
     correlation = noise_correlation(series, mask)

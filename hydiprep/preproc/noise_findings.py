@@ -52,7 +52,7 @@ def _po_errors(
     model: NoiseModel, series: np.ndarray, gradients: Gradients, mask: np.ndarray
 ) -> dict[Alternative, tuple[float, float]]:
     """Return Po's relative error, were each alternative true, in slow and in faster tissue."""
-    if MODELS["qspace"].obstacle(gradients):
+    if MODELS["qspace"].unmet_requirement(gradients):
         return {}
     stride = 1 + int(mask.sum()) // _MOST_VOXELS
     voxels = tuple(index[::stride] for index in np.nonzero(mask))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from hydiprep.acquisition import Gradients
-from hydiprep.acquisition.interpolation import SignalInterpolator
+from hydiprep.acquisition.interpolation import FOR_NOISE, SignalInterpolator
 from hydiprep.numerics import chi
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.fields import fit_field
@@ -35,7 +35,7 @@ def scatter_map(
 ) -> tuple[np.ndarray, str]:
     """Return σ in each voxel from the scatter in the mask, and the name of the method."""
     volumes, box = _spread_volumes(gradients), bounding_box(mask)
-    if not denoising.obstacle(mask[box].shape, len(volumes)):
+    if not denoising.unmet_requirement(mask[box].shape, len(volumes)):
         chosen = np.nan_to_num(series[box][..., volumes], posinf=0, neginf=0)
         halves = denoising.residual_variances(chosen, mask[box], channels, correlation)
         if halves.any():
@@ -145,7 +145,7 @@ def _blurred(values: np.ndarray, known: np.ndarray, blur: np.ndarray) -> np.ndar
 
 def _sigma_in_residuals(tissue: np.ndarray, gradients: Gradients, channels: float) -> float:
     """Return σ from each voxel's scatter about a smooth signal, for series too small for PCA."""
-    smoother = SignalInterpolator(gradients, isotropic=300, anisotropic=30).smoother()
+    smoother = SignalInterpolator(gradients, FOR_NOISE).smoother()
     means = tissue @ smoother.T
     freedom = np.sum((np.eye(len(gradients)) - smoother) ** 2)
     variance = np.sum((tissue - means) ** 2, axis=1) / freedom

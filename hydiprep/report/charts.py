@@ -137,10 +137,9 @@ def motion(scan: ScanResults) -> Iterator[Panel]:
         f"Head position relative to the first b0. {columns['outlier_slices'].sum():.0f} dropped"
         " slices were replaced."
     )
-    yield panels.chart(
-        encode_chart(figure),
-        caption + " Red crosses mark volumes that could not be registered." * bool(len(failed)),
-    )
+    if len(failed):
+        caption += " Red crosses mark volumes that could not be registered."
+    yield panels.chart(encode_chart(figure), caption)
 
 
 def histograms(scan: ScanResults) -> Iterator[Panel]:
@@ -234,7 +233,8 @@ def region_tables(scan: ScanResults) -> Iterator[Panel]:
             for region in dict.fromkeys(row["region"] for row in rows)
         ]
         caption = f"Mean ± SD, both hemispheres together. Every map, and each side, is in {ending}."
-        caption += f" {region_key()}" * ("seg-hydi_" in ending)
+        if "seg-hydi_" in ending:
+            caption += f" {region_key()}"
         yield panels.table(["Region", "Voxels", *map(_title, measures)], body, caption)
 
 

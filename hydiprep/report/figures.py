@@ -30,6 +30,7 @@ _SECTIONS: tuple[tuple[str, Callable[[ScanResults], Iterable[Panel]]], ...] = (
     ("Maps", lambda scan: Maps(scan).overview()),
     ("Shell means", lambda scan: Maps(scan).shells()),
     ("Fast and slow diffusion", lambda scan: Maps(scan).biexponential()),
+    ("Other models", lambda scan: Maps(scan).other_models()),
     ("Tissue histograms", charts.histograms),
     ("Crossing fibres", fibres.glyphs),
     ("Anatomical image", lambda scan: Maps(scan).anatomy()),

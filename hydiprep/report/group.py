@@ -9,7 +9,7 @@ from hydiprep.anatomy.regions import region_key
 from hydiprep.cohort.analysis import Results
 from hydiprep.cohort.measures import Measures, measure_name, summarise
 from hydiprep.cohort.members import Cohort
-from hydiprep.report.methods import readable
+from hydiprep.report.citations import readable
 from hydiprep.report.pages import write_page
 
 _MOST_BOXES = 60_000  # beyond which an atlas would make the page too heavy to open

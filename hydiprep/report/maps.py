@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,10 @@ PALETTE = (
     "#b5e61d",
 )
 _MOST_SHELLS = 9
+_IN_OTHER_FIGURES = (
+    *("tensor", "shells", "biexp", "dsi", "qspace", "qball"),
+    *("gqi", "decon", "csd", "mdti", "quaq"),
+)
 
 # Title, then model, param and desc, in the order of Figure 1 of the 2007 paper.
 _FIGURE_1 = (
@@ -100,10 +105,7 @@ class Maps:
             with suppress(NotMade):
                 volume = self._scan.map(model, param, desc)
                 if volume.ndim == 4:
-                    top = np.percentile(volume[self._scan.mask].max(axis=1), 99) or 1
-                    tiles.append(
-                        panels.tile(encode(self._slicer.strip(volume / top)), title, key=_AXES_KEY)
-                    )
+                    tiles.append(self._coloured(volume, title))
                 else:
                     units = MILLI if param in ("md", "dfast", "dslow") else ""
                     tiles.append(
@@ -124,6 +126,40 @@ class Maps:
         return self._models(
             _FIGURE_4, "The bi-exponential fit (Figure 4 of Wu and Alexander 2007)."
         )
+
+    def other_models(self) -> Iterator[Panel]:
+        """Show the scalar and colour maps of any other model, from their sidecars alone."""
+        scan = self._scan
+        for model in (name for name in scan.record.models if name not in _IN_OTHER_FIGURES):
+            tiles: list[Panel] = []
+            caption = model
+            for name in map(names.stem, scan.endings("_dwimap.json")):
+                if name.startswith(f"model-{model}_") and "_param-tdi_" not in name:
+                    sidecar = scan.sidecar(name)
+                    caption = f"{sidecar['Model']['Description']} ({model})."
+                    tiles += self._described(name, sidecar)
+            if tiles:
+                yield from self._panel(tiles, caption)
+            else:
+                yield panels.note(f"{caption} It has no scalar map to show.")
+
+    def _described(self, name: str, sidecar: dict[str, Any]) -> Iterator[Panel]:
+        kind, found = sidecar.get("OrientationEncoding", {}).get("Type"), names.entities(name)
+        key = " ".join(found[entity] for entity in ("param", "desc") if entity in found)
+        title = f"{key}: {sidecar['Description']}"
+        if kind == "dec":
+            yield self._coloured(self._scan.image(name), title)
+        elif not kind:
+            volume, units = self._scan.image(name), sidecar["Units"]
+            low, high = np.percentile(volume[self._scan.mask], [3, 97])
+            low, high = (float(f"{1.15 * end:.2g}") for end in (min(low, 0), max(high, 0)))
+            high = high if high > low else float(volume.max()) or 1.0
+            image = encode(self._slicer.strip((volume - low) / (high - low) * self._scan.mask))
+            yield panels.tile(image, title, (low or 0, high, "" if units == "1" else units))
+
+    def _coloured(self, volume: np.ndarray, title: str) -> Panel:
+        top = np.percentile(volume[self._scan.mask].max(axis=1), 99) or 1
+        return panels.tile(encode(self._slicer.strip(volume / top)), title, key=_AXES_KEY)
 
     def shells(self) -> Iterator[Panel]:
         scan, tiles = self._scan, []

@@ -1,9 +1,7 @@
 """A methods paragraph, from the steps that really ran and the parameters in their sidecars."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ from hydiprep.bids.records import Record
 from hydiprep.io.atomic import write_text
 from hydiprep.io.text import read_json
 from hydiprep.models import MODELS
+from hydiprep.report.citations import bibtex
 from hydiprep.report.noise import noise_sentence
 
 _FIELD_SOURCES = {
@@ -78,8 +77,8 @@ def _sentences(folder: Path, record: Record) -> Iterator[str]:
         )
     if (quality.get("GradientCheck") or {}).get("fixed") or quality.get("RunAxesFixed"):
         yield "Flipped or swapped gradient axes were corrected by fibre coherence."
-    for name in filter(record.ran, MODELS):
-        yield MODELS[name].method.format(**sidecar(name)["Model"]["Parameters"])
+    for name in record.models:
+        yield MODELS[name].sentence(sidecar(name, "_dwimap.json")["Model"]["Parameters"])
     if found := sidecar("segmentation"):
         how = "FSL FAST" if found["Segmenter"] == "fast" else "a hidden Markov random field"
         what = "Po was"
@@ -115,41 +114,6 @@ def _sentences(folder: Path, record: Record) -> Iterator[str]:
         )
 
 
-@cache
-def _bibliography() -> dict[str, str]:
-    entries = (
-        Path(__file__).with_name("references.bib").read_text(encoding="utf-8").strip().split("\n\n")
-    )
-    return {entry[entry.index("{") + 1 : entry.index(",")]: entry for entry in entries}
-
-
-def _field(key: str, name: str) -> str:
-    match = re.search(rf"{name} = {{(.*)}}", _bibliography()[key])
-    return match[1] if match else ""
-
-
-def _short(key: str) -> str:
-    surnames = [author.partition(",")[0] for author in _field(key, "author").split(" and ")]
-    who = (
-        f"{surnames[0]} et al."
-        if len(surnames) > 2 or "others" in surnames
-        else " and ".join(surnames)
-    )
-    return f"{who} {_field(key, 'year')}".strip()
-
-
-def cited(text: str) -> list[str]:
-    return [key for key in dict.fromkeys(re.findall(r"@(\w+)", text)) if key in _bibliography()]
-
-
-def readable(text: str) -> str:
-    """Spell out the citations, as (Author year)."""
-    text = re.sub(r"\[(@[^\]]+)\]", r"(\1)", text)
-    return re.sub(
-        r"@(\w+)", lambda key: _short(key[1]) if key[1] in _bibliography() else key[0], text
-    )
-
-
 def write_citation(out_dir: Path, records: Sequence[Record], closing: str = "") -> None:
     """Write a paragraph for each way in which these scans were analysed."""
     scans = defaultdict(list)
@@ -161,7 +125,4 @@ def write_citation(out_dir: Path, records: Sequence[Record], closing: str = "") 
             ["# Methods", *sections, *([f"## Cohort\n\n{closing}"] if closing else [])]
         )
         write_text(out_dir / "logs" / "CITATION.md", text + "\n")
-        write_text(
-            out_dir / "logs" / "CITATION.bib",
-            "\n\n".join(_bibliography()[key] for key in cited(text)) + "\n",
-        )
+        write_text(out_dir / "logs" / "CITATION.bib", bibtex(text))

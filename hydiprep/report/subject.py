@@ -8,8 +8,8 @@ from hydiprep.bids.records import Record, subject_records
 from hydiprep.errors import InputError
 from hydiprep.io.text import read_json
 from hydiprep.report import panels
+from hydiprep.report.citations import readable
 from hydiprep.report.figures import pictures
-from hydiprep.report.methods import readable
 from hydiprep.report.pages import data_uri, write_page
 
 _IMAGE_BUDGET = 6_500_000  # bytes; in base64, and with the text, that stays under 10 MB

@@ -7,6 +7,7 @@ import numpy as np
 from hydiprep.acquisition import Gradients
 from hydiprep.models import MODELS
 from hydiprep.numerics.harmonics import axis_angle
+from hydiprep.settings import BUILT_IN_MODELS
 from hydiprep.simulate.tissues import CSF, FIBRE, GM, WM, add_noise, random_axes
 from hydiprep.validation.scoring import Experiment, Finding, count_peaks, crossing, resolved
 
@@ -16,15 +17,17 @@ _ANGLES = (0, 45, 60, 90)
 def experiments(
     gradients: Gradients, snr: float, slowdown: float, trials: int, rng: np.random.Generator
 ) -> Iterator[Experiment]:
-    obstacles = {
-        name: model.obstacle(gradients) for name, model in MODELS.items() if model.by_default
+    reasons = {
+        name: MODELS[name].unmet_requirement(gradients)
+        for name in BUILT_IN_MODELS
+        if MODELS[name].by_default
     }
     support = [
         Finding(name, "runs", f"no: {reason}" if reason else "yes")
-        for name, reason in obstacles.items()
+        for name, reason in reasons.items()
     ]
     yield Experiment("What the protocol supports", gradients.describe(), support)
-    supported, sigma = [name for name, reason in obstacles.items() if not reason], WM.s0 / snr
+    supported, sigma = [name for name, reason in reasons.items() if not reason], WM.s0 / snr
     tissues = {
         name: tissue.slowed(slowdown) for name, tissue in (("WM", WM), ("GM", GM), ("CSF", CSF))
     }
@@ -35,23 +38,23 @@ def experiments(
     conditions = f"At a b0 SNR of {snr:g} in white matter, with no denoising."
 
     findings = []
-    for model in (name for name in ("qspace", "dsi") if name in supported):
+    for estimator in (name for name in ("qspace", "dsi") if name in supported):
         for name in ("WM", "GM"):
-            maps = MODELS[model].fit(pure[name], gradients, noise=sigma)
+            maps = MODELS[estimator].fit(pure[name], gradients, noise=sigma)
             for key, label, scale, truth in (
                 ("po", "Po", 1, tissues[name].po(gradients.b_max)),
                 ("md", "MD, 10⁻³ mm²/s", 1e3, tissues[name].md),
             ):
                 findings.append(
                     Finding(
-                        f"{model}, {name}",
+                        f"{estimator}, {name}",
                         f"median {label}",
                         scale * np.median(maps[key]),
                         truth=scale * truth,
                     )
                 )
                 findings.append(
-                    Finding(f"{model}, {name}", f"SD of {label}", scale * maps[key].std())
+                    Finding(f"{estimator}, {name}", f"SD of {label}", scale * maps[key].std())
                 )
     if findings:
         yield Experiment(

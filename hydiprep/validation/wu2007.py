@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hydiprep import models
-from hydiprep.anatomy.segmentation import TISSUES, segment_tissues, tame_rim
+from hydiprep.anatomy.segmentation import TISSUES, segment_tissues, suppress_edge_voxels
 from hydiprep.numerics.harmonics import axis_angle
 from hydiprep.preproc import brain_mask, estimate_noise
 from hydiprep.simulate import Phantom, scan
@@ -99,7 +99,9 @@ def _tables(seed: int) -> Iterator[Experiment]:
     maps["msd"] /= 6 * gradients.timing.big_delta  # as the paper has it
     po = np.zeros(mask.shape)
     po[mask] = maps["po"]
-    classes = segment_tissues(tame_rim(po, series[..., 0], mask), mask, zooms)[mask].argmax(axis=1)
+    classes = segment_tissues(suppress_edge_voxels(po, series[..., 0], mask), mask, zooms)[
+        mask
+    ].argmax(axis=1)
 
     def findings(table: tuple) -> Iterator[Finding]:
         for measure, key, *published in table:

@@ -1,14 +1,14 @@
 """The participant level: plan, then hand the scans to workers."""
 
-import argparse
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hydiprep.bids.dataset import Dataset
-from hydiprep.cli import environment
-from hydiprep.cli.pool import Pool
 from hydiprep.errors import InputError
+from hydiprep.execution import environment
+from hydiprep.execution.pool import Pool
+from hydiprep.execution.request import Request
 from hydiprep.io.text import read_text
 from hydiprep.resources import available_cpus, available_memory
 from hydiprep.settings import Settings
@@ -17,24 +17,24 @@ if TYPE_CHECKING:
     from hydiprep.planning import Survey
 
 
-def run_participants(args: argparse.Namespace, dataset: Dataset, settings: Settings) -> int:
-    subjects = dataset.subjects(args.participant_label or ())
-    plugin = _read_plugin(args.use_plugin) if args.use_plugin else {}
-    if args.dry_run:
-        return _print_plans(_survey(dataset, settings, subjects), args.out_dir)
-    environment.place_caches(args.work_dir)
-    if args.reports_only:
-        from hydiprep.cli.reports import rebuild_reports
+def run_participants(request: Request, dataset: Dataset) -> int:
+    settings, subjects = request.settings, dataset.subjects(request.participant_label)
+    plugin = _read_plugin(request.use_plugin) if request.use_plugin else {}
+    if request.dry_run:
+        return _print_plans(_survey(dataset, settings, subjects), request.out_dir)
+    environment.place_caches(request.work_dir)
+    if request.reports_only:
+        from hydiprep.execution.reports import rebuild_reports
 
-        return rebuild_reports(args.out_dir, subjects)
+        return rebuild_reports(request.out_dir, subjects)
     # The first worker loads its libraries while this process plans.
     with closing(Pool()) as pool:
         survey = _survey(dataset, settings, subjects)
-        from hydiprep.cli.supervisor import Supervisor
+        from hydiprep.execution.supervisor import Supervisor
 
-        cores = min(args.nprocs or available_cpus(), available_cpus())
-        memory = args.mem * 2**20 if args.mem else available_memory()
-        return Supervisor(args, survey, pool, plugin).run(cores, memory)
+        cores = min(request.nprocs or available_cpus(), available_cpus())
+        memory = request.mem * 2**20 if request.mem else available_memory()
+        return Supervisor(request, survey, pool, plugin).run(cores, memory)
 
 
 def _survey(dataset: Dataset, settings: Settings, subjects: list[str]) -> "Survey":

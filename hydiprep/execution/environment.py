@@ -6,7 +6,8 @@ import platform
 import re
 import shutil
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hydiprep import __version__
@@ -18,6 +19,18 @@ def limit_libraries() -> None:
     """Leave all threading to hydiprep, and keep Nipype from calling home."""
     os.environ.update({f"{pool}_NUM_THREADS": "1" for pool in _POOLS}, NIPYPE_NO_ET="1", NO_ET="1")
     os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+
+
+@contextmanager
+def restored() -> Iterator[None]:
+    """Put the environment back afterwards, for a caller whose process goes on."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def place_caches(work_dir: Path) -> None:

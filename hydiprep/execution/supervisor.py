@@ -1,6 +1,5 @@
 """Sharing cores and memory among scans, and following each to its end."""
 
-import argparse
 from collections import Counter, deque
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -8,11 +7,13 @@ from typing import Any
 from hydiprep.bids import names
 from hydiprep.bids.derivatives import ScanFolder, describe_dataset
 from hydiprep.bids.records import Record, load_record
-from hydiprep.cli.display import Display
-from hydiprep.cli.jobs import Job
-from hydiprep.cli.pool import Pool
-from hydiprep.cli.subjects import SubjectFolder
+from hydiprep.bids.replacement import reason_to_keep, retire_regrouped
 from hydiprep.errors import explain
+from hydiprep.execution.display import Display
+from hydiprep.execution.jobs import Job
+from hydiprep.execution.pool import Pool
+from hydiprep.execution.request import Request
+from hydiprep.execution.subjects import SubjectFolder
 from hydiprep.planning import Plan, Survey
 from hydiprep.report.methods import write_citation
 
@@ -21,21 +22,26 @@ def _subject(scan: Plan | Record) -> str:
     return names.entities(scan.prefix)["sub"]
 
 
+def _record(scan: Plan | Record) -> Record:
+    """Return a scan's name and sources, without the digest that would read its files' times."""
+    return Record(scan.prefix, sources=scan.sources) if isinstance(scan, Plan) else scan
+
+
 class Supervisor:
     def __init__(
-        self, args: argparse.Namespace, survey: Survey, pool: Pool, plugin: dict[str, Any]
+        self, request: Request, survey: Survey, pool: Pool, plugin: dict[str, Any]
     ) -> None:
-        self._args, self._survey, self._pool, self._plugin = args, survey, pool, plugin
-        self._out_dir = args.out_dir
+        self._request, self._survey, self._pool, self._plugin = request, survey, pool, plugin
+        self._out_dir = request.out_dir
         self._scans: list[Plan | Record] = sorted([*survey.plans, *survey.failures], key=_subject)
         self._left = Counter(map(_subject, self._scans))
-        self._folders = {subject: SubjectFolder(args.out_dir, subject) for subject in self._left}
+        self._folders = {subject: SubjectFolder(request.out_dir, subject) for subject in self._left}
         self._results: list[Record] = []
-        self._display = Display(len(self._scans), args.verbose)
+        self._display = Display(len(self._scans), request.verbose)
 
     def run(self, cores: int, memory: int) -> int:
         """Run every scan, print the summary, and return the exit status."""
-        describe_dataset(self._out_dir, self._args.bids_dir)
+        describe_dataset(self._out_dir, self._request.bids_dir)
         for notice in self._survey.notices:
             self._display.say(notice)
         queue = deque(self._scans)
@@ -44,7 +50,7 @@ class Supervisor:
             stack.enter_context(self._display)
             stack.callback(self._abandon)
             while queue or self._pool.jobs:
-                if queue and self._args.stop_on_first_crash and self._any_failed():
+                if queue and self._request.stop_on_first_crash and self._any_failed():
                     queue.clear()
                 elif queue and self._dispatch(queue[0], waiting, cores, memory):
                     queue.popleft()
@@ -76,7 +82,7 @@ class Supervisor:
         if isinstance(scan, Plan) and scan in waiting:
             # Scans side by side use cores better than threads do, as far as memory allows.
             abreast = max(1, min(len(waiting) + len(running), memory // scan.memory))
-            threads = min(self._args.omp_nthreads or max(1, cores // abreast), cores)
+            threads = min(self._request.omp_nthreads or max(1, cores // abreast), cores)
             busy = sum(job.threads for job in running)
             held = sum(job.plan.memory for job in running)
             if running and (busy + threads > cores or held + scan.memory > memory):
@@ -94,7 +100,7 @@ class Supervisor:
         return True
 
     def _start(self, plan: Plan, threads: int, memory: int) -> None:
-        args = self._args
+        request = self._request
         if plan.memory > memory:
             self._display.say(
                 f"{plan.prefix} may need {plan.memory / 2**30:.1f} GB, more than the"
@@ -103,21 +109,24 @@ class Supervisor:
         job = Job(
             plan,
             self._out_dir,
-            args.work_dir,
+            request.work_dir,
             threads,
             memory,
             self._plugin,
-            args.stop_on_first_crash,
-            args.write_graph,
+            request.stop_on_first_crash,
+            request.write_graph,
         )
-        job.clear_scratch() if args.clean_workdir else job.claim_scratch()
+        if request.clean_workdir:
+            job.clear_scratch()
+        else:
+            job.claim_scratch()
         for loss in plan.losses(self._out_dir):
             self._display.say(loss)
         self._display.start(plan)
         self._pool.submit(job)
 
     def _conclude(self, job: Job, error: str | None) -> None:
-        if error and not self._args.clean_workdir and "disk is full" not in error:
+        if error and not self._request.clean_workdir and "disk is full" not in error:
             job.shelve_scratch()
         else:
             job.clear_scratch()
@@ -133,14 +142,14 @@ class Supervisor:
 
     def _refusal(self, scan: Plan | Record) -> str | None:
         """Open the subject's folder, and return why the scan may not write there, if so."""
-        folder, bids_dir = self._folders[_subject(scan)], self._args.bids_dir
+        folder, bids_dir = self._folders[_subject(scan)], self._request.bids_dir
         if not folder.is_open:
             if refusal := folder.open():
                 return refusal
-            own = [other for other in self._scans if _subject(other) == _subject(scan)]
-            for prefix in folder.retire_regrouped(own, bids_dir):
+            own = [_record(other) for other in self._scans if _subject(other) == _subject(scan)]
+            for prefix in retire_regrouped(self._out_dir, own, bids_dir):
                 self._display.say(f"{prefix}: set aside, as its runs are gone or grouped otherwise")
-        return folder.objection(scan, bids_dir)
+        return reason_to_keep(self._out_dir, _record(scan), bids_dir)
 
     def _report(self, record: Record, remark: str = "finished") -> None:
         self._results.append(record)

@@ -12,14 +12,15 @@ from nipype import Node, Workflow
 from hydiprep import __version__
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record, load_record
-from hydiprep.cli.conclusion import conclude
-from hydiprep.cli.jobs import Job
-from hydiprep.cli.logs import logging_to
 from hydiprep.errors import explain
+from hydiprep.execution.jobs import Job
+from hydiprep.execution.logs import logging_to
+from hydiprep.execution.slurm_plugin import RequestingSLURMPlugin
 from hydiprep.numerics.blocks import use_resources
+from hydiprep.report.conclusion import conclude
 from hydiprep.report.figures import draw_figures
-from hydiprep.report.methods import methods_paragraph
-from hydiprep.workflows.scan import fingerprints, init_scan_wf, nodes_of
+from hydiprep.workflows.scan import fingerprints, init_scan_wf
+from hydiprep.workflows.wiring import nodes_of
 
 _LOG = logging.getLogger("hydiprep")
 
@@ -82,9 +83,6 @@ def _analyse(job: Job, folder: ScanFolder, announce: Callable[[str], None]) -> R
     # The order of the stages is that of causes and consequences, whichever of them were reused.
     record.stages = {name: record.stages[name] for name in wanted}
     conclude(job.out_dir, record)
-    record.methods = methods_paragraph(job.out_dir, record)
-    record.save(job.out_dir)
-    folder.drop_outdated()
     return record
 
 
@@ -98,7 +96,6 @@ def _execute(workflow: Workflow, job: Job, folder: ScanFolder, follow: Callable[
         "stop_on_first_crash": job.stop_on_first_crash,
         "poll_sleep_duration": 0.2,
     }
-    plugin = job.plugin.get("plugin", "Linear")
     arguments: dict[str, Any] = {
         "n_procs": job.threads,
         "memory_gb": job.memory / 2**30,
@@ -107,18 +104,16 @@ def _execute(workflow: Workflow, job: Job, folder: ScanFolder, follow: Callable[
     for node in nodes_of(workflow):
         if hasattr(node.inputs, "memory"):
             node.n_procs, node.inputs.memory = job.threads, job.memory
-            if plugin == "SLURM":  # which passes on no request by itself
-                node.plugin_args = {
-                    "sbatch_args": f"--cpus-per-task={job.threads} --mem={job.plan.memory >> 20}M"
-                }
     if job.write_graph:
         workflow.write_hierarchical_dotfile(
             str(folder.logs / f"{folder.prefix}_graph.dot"), colored=True
         )
+    arguments |= job.plugin.get("plugin_args", {}) | {"status_callback": follow}
+    plugin = job.plugin.get("plugin", "Linear")
+    if plugin == "SLURM":
+        plugin = RequestingSLURMPlugin(job.plan.memory // 2**20, arguments)
     try:
-        workflow.run(
-            plugin, arguments | job.plugin.get("plugin_args", {}) | {"status_callback": follow}
-        )
+        workflow.run(plugin, arguments)
     except Exception as error:
         for crash in (job.scratch / "crashes").glob("crash-*.txt"):
             error.add_note(crash.read_text(errors="replace"))

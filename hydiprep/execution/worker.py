@@ -6,6 +6,8 @@ import sys
 import threading
 from multiprocessing.connection import Connection
 
+from hydiprep.execution.environment import limit_libraries
+
 
 def _die_with_parent() -> None:
     os.read(0, 1)
@@ -14,7 +16,8 @@ def _die_with_parent() -> None:
 
 def _serve(connection: Connection) -> None:
     threading.Thread(target=_die_with_parent, daemon=True).start()
-    from hydiprep.cli.scan_job import run_scan
+    limit_libraries()
+    from hydiprep.execution.scan_job import run_scan
 
     while True:
         try:

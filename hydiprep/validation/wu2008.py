@@ -59,12 +59,12 @@ def experiments(trials: int, rng: np.random.Generator) -> Iterator[Experiment]:
                 )
             by_reach += found
     yield Experiment(
-        "Sequel, Figure 3: Po and MSD against SNR",
+        "Wu et al. 2008, Figure 3: Po and MSD against SNR",
         f"Isotropic diffusion on the HYDI scheme. {_UNPLOTTED}",
         by_snr,
     )
     yield Experiment(
-        "Sequel, Figure 4: Po and MSD against b_max",
+        "Wu et al. 2008, Figure 4: Po and MSD against b_max",
         f"The same without noise. {_UNPLOTTED}",
         by_reach,
     )

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record, subject_records
-from hydiprep.cli.logs import logging_to
-from hydiprep.cli.subjects import SubjectFolder
 from hydiprep.errors import UsageError
+from hydiprep.execution.logs import logging_to
+from hydiprep.execution.subjects import SubjectFolder
 from hydiprep.report.figures import draw_figures
 from hydiprep.report.methods import write_citation
 

@@ -1,37 +1,36 @@
 """The group level."""
 
-import argparse
-
 from hydiprep.bids.dataset import Dataset, listing
 from hydiprep.cohort.analysis import analyse_cohort
 from hydiprep.cohort.audit import audit_protocols
 from hydiprep.cohort.design import build_design, check_columns
 from hydiprep.cohort.members import Cohort, gather_cohort
 from hydiprep.errors import UsageError
+from hydiprep.execution.request import Request
 from hydiprep.report.group import write_group_report
 from hydiprep.report.methods import write_citation
 
 
-def checked_cohort(args: argparse.Namespace, dataset: Dataset) -> Cohort:
+def checked_cohort(request: Request, dataset: Dataset) -> Cohort:
     """Return the cohort, or refuse a misspelt column before anything is overwritten."""
-    sessions = [label.removeprefix("ses-") for label in args.session_label or ()]
+    sessions = [label.removeprefix("ses-") for label in request.session_label]
     cohort = gather_cohort(
-        dataset, args.out_dir, args.participant_label or (), sessions, args.site_column
+        dataset, request.out_dir, request.participant_label, sessions, request.site_column
     )
-    check_columns(cohort, args.covariates or ())
+    check_columns(cohort, request.covariates)
     return cohort
 
 
-def run_group(args: argparse.Namespace, dataset: Dataset) -> int:
-    cohort = checked_cohort(args, dataset)
+def run_group(request: Request, dataset: Dataset) -> int:
+    cohort = checked_cohort(request, dataset)
     print(f"{len(cohort.members)} scans have results.")
     for verdict in ("fail", "check"):
         if own := [m.record.prefix for m in cohort.members if m.record.verdict == verdict]:
             print(f"Verdict  {verdict}: {listing(own, 10)}")
     for absent in cohort.missing:
         print(f"{absent['status'].capitalize():8} {absent['scan']}: {absent['reason']}")
-    if args.dry_run:
-        design, messages = build_design(cohort.members, args.covariates or (), cohort.levels)
+    if request.dry_run:
+        design, messages = build_design(cohort.members, request.covariates, cohort.levels)
         print(f"{len(design.members) if design else 'None'} of them would be harmonised.")
         for term in design.terms if design else ():
             print(f"Takes    {term}")
@@ -40,14 +39,15 @@ def run_group(args: argparse.Namespace, dataset: Dataset) -> int:
         return 0
     if not cohort.members and all(absent["status"] == "missing" for absent in cohort.absent):
         raise UsageError(
-            f"{args.out_dir} holds no results of these subjects. Run the participant level first."
+            f"{request.out_dir} holds no results of these subjects. Run the participant level"
+            " first."
         )
-    results = analyse_cohort(cohort, args.covariates or ())
-    write_citation(args.out_dir, [member.record for member in cohort.members], results.methods)
+    results = analyse_cohort(cohort, request.covariates)
+    write_citation(request.out_dir, [member.record for member in cohort.members], results.methods)
     report = write_group_report(cohort, results)
     for term in results.covariates:
         print(f"Takes    {term}")
     for warning in results.warnings:
         print(f"Warning  {warning}")
-    print(f"Tables   {args.out_dir / 'group'}\nReport   {report}")
+    print(f"Tables   {request.out_dir / 'group'}\nReport   {report}")
     return int(not cohort.members)

@@ -90,7 +90,8 @@ class Display:
                 lines["Warning", warning].append(record.prefix)
             for doubt in record.doubts:
                 lines["Unsure", doubt].append(record.prefix)
-        print(f"\n{len(done)} of {self._n_scans} scan{'s' * (self._n_scans > 1)} finished.")
+        noun = "scans" if self._n_scans > 1 else "scan"
+        print(f"\n{len(done)} of {self._n_scans} {noun} finished.")
         for (kind, text), prefixes in sorted(
             lines.items(), key=lambda item: _KINDS.index(item[0][0])
         ):

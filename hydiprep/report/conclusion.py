@@ -8,20 +8,21 @@ from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record
 from hydiprep.io.atomic import write_json
 from hydiprep.io.text import read_json
+from hydiprep.report.methods import methods_paragraph
 
 _LOG = logging.getLogger("hydiprep")
 _NEED_REGISTRATION = ("regions", "atlas", "spaces")
 
 
 def conclude(out_dir: Path, record: Record) -> None:
-    """Mark a scan whose stages have all run as done. The record is changed, but not saved."""
-    folder = ScanFolder(out_dir, record.prefix).folder
+    """Mark a scan whose stages have all run as done, and save its record."""
+    scan = ScanFolder(out_dir, record.prefix)
     sidecars: list[dict[str, Any]] = []
     for name, stage in record.stages.items():
         files = [file for file in stage["files"] if file.endswith(".json")]
         # The screening comes before all else in the preprocessing, and so do its warnings.
         files.sort(key=lambda file: not file.endswith("qc_metrics.json"))
-        own = [read_json(folder / file) for file in files]
+        own = [read_json(scan.folder / file) for file in files]
         if unfitted := max((sidecar.get("UnfittedVoxels", 0) for sidecar in own), default=0):
             _LOG.info("%s: %d voxels could not be fitted, and are zero", name, unfitted)
         sidecars += own
@@ -46,6 +47,9 @@ def conclude(out_dir: Path, record: Record) -> None:
         if quality["DroppedVolumes"]:  # Po depends on the highest b that is left
             record.protocol["b_max"] = quality["BMax"]
         write_json(path, quality | {"Verdict": record.verdict, "Reasons": record.reasons})
+    record.methods = methods_paragraph(out_dir, record)
+    record.save(out_dir)
+    scan.drop_outdated()
 
 
 def _amend_steps(record: Record, sidecar: dict[str, Any]) -> None:

@@ -15,14 +15,17 @@ def logging_to(folder: ScanFolder) -> Iterator[None]:
     path.parent.mkdir(parents=True, exist_ok=True)
     handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
-    logging.raiseExceptions = False
-    logging.captureWarnings(True)
-    logging.getLogger("nipype").handlers = [logging.NullHandler()]
-    logging.getLogger("nipype").propagate = False
-    logging.root.handlers = [handler]
-    logging.getLogger("hydiprep").setLevel(logging.INFO)
+    nipype, ours = logging.getLogger("nipype"), logging.getLogger("hydiprep")
+    before = logging.root.handlers, nipype.handlers, nipype.propagate, logging.raiseExceptions
+    level = ours.level
+    logging.root.handlers, nipype.handlers = [handler], [logging.NullHandler()]
+    nipype.propagate = logging.raiseExceptions = False
+    ours.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
+            warnings.showwarning = lambda *about: ours.warning(warnings.formatwarning(*about[:4]))
             yield
     finally:
+        logging.root.handlers, nipype.handlers, nipype.propagate, logging.raiseExceptions = before
+        ours.setLevel(level)
         handler.close()

@@ -1,4 +1,9 @@
-"""Worker processes, each with one scan at a time. A worker's death is noticed at once."""
+"""Worker processes, each with one scan at a time. A worker's death is noticed at once.
+
+The standard pools do not serve. When one worker is killed, as for want of memory,
+``multiprocessing.Pool`` waits for ever and ``ProcessPoolExecutor`` fails every scan; and neither
+stops what a worker has started.
+"""
 
 import os
 import signal
@@ -16,7 +21,7 @@ class _Worker:
         self.connection, theirs = Pipe()
         # Its standard input is a lifeline, which closes when this process dies.
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "hydiprep.cli.worker", str(theirs.fileno())],
+            [sys.executable, "-P", "-m", "hydiprep.execution.worker", str(theirs.fileno())],
             stdin=subprocess.PIPE,
             pass_fds=[theirs.fileno()],
             process_group=0,

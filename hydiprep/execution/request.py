@@ -1,0 +1,97 @@
+"""One call of the command, or of `run`: where, on which scans, and with what resources."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from hydiprep.bids.dataset import Dataset
+from hydiprep.bids.folders import absolute, check_folders
+from hydiprep.errors import UsageError
+from hydiprep.settings import REAL_VALUED, Settings
+
+_PATHS = (
+    *("bids_dir", "out_dir", "work_dir", "bids_filter_file", "bids_database_dir", "use_plugin"),
+    *("derivatives", "atlas", "template"),
+)
+LEAST_MEGABYTES = 512
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """Each field but ``settings`` is the command-line option of the same name."""
+
+    bids_dir: Path
+    out_dir: Path
+    work_dir: Path
+    analysis_level: str = "participant"
+    settings: Settings = field(default_factory=Settings)
+    participant_label: tuple[str, ...] = ()
+    session_label: tuple[str, ...] = ()
+    bids_filter_file: Path | None = None
+    bids_database_dir: Path | None = None
+    skip_bids_validation: bool = False
+    site_column: str | None = None
+    covariates: tuple[str, ...] = ()
+    nprocs: int | None = None
+    omp_nthreads: int | None = None
+    mem: int | None = None  # MB
+    clean_workdir: bool = False
+    use_plugin: Path | None = None
+    stop_on_first_crash: bool = False
+    write_graph: bool = False
+    dry_run: bool = False
+    reports_only: bool = False
+    notrack: bool = False
+    verbose: int = 0
+
+    def __post_init__(self) -> None:
+        if self.analysis_level not in ("participant", "group"):
+            raise UsageError(f"the level is participant or group, not {self.analysis_level!r}.")
+        for name, least in (("nprocs", 1), ("omp_nthreads", 1), ("mem", LEAST_MEGABYTES)):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int) and value >= least):
+                raise UsageError(f"{name} must be a whole number from {least} up, not {value!r}.")
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> "Request":
+        """Sort options into the settings and the rest. One that is None keeps its default."""
+        defaults = {item.name: item.default for item in (*fields(cls), *fields(Settings))}
+        for name in options.keys() - defaults.keys():
+            like = "".join(f" Is it {close}?" for close in get_close_matches(name, defaults, 1))
+            raise UsageError(f"there is no option {name}.{like}")
+        given = {
+            name: _normalised(name, value, defaults[name])
+            for name, value in options.items()
+            if value is not None
+        }
+        own = {item.name: given.pop(item.name) for item in fields(Settings) if item.name in given}
+        given["settings"] = replace(given.get("settings", Settings()), **own)
+        given.setdefault("work_dir", given["out_dir"] / ".work")
+        return cls(**given)
+
+    def open_dataset(self) -> Dataset:
+        """Open the input, once it is sure that nothing will be written where it should not be."""
+        written = ("out_dir", "work_dir", "bids_database_dir")
+        check_folders(self.bids_dir, {what: getattr(self, what) for what in written}, self.settings)
+        return Dataset(
+            self.bids_dir,
+            validate=not self.skip_bids_validation,
+            sessions=self.session_label,
+            filter_file=self.bids_filter_file,
+            database_dir=self.bids_database_dir,
+        )
+
+
+def _normalised(name: str, value: Any, default: Any) -> Any:
+    """Return a value as the command would have parsed it, so that either can resume the other."""
+    if isinstance(default, tuple):
+        several = [value] if isinstance(value, str | os.PathLike | int | float) else value
+        return tuple(_normalised(name, item, None) for item in several)
+    if name in _PATHS:
+        return absolute(value)
+    if name.endswith("_label") and not isinstance(value, str):
+        raise UsageError(f'{name} must be text, such as "01", not {value!r}.')
+    return float(value) if name in REAL_VALUED and isinstance(value, int) else value
