@@ -18,10 +18,12 @@ from hydiprep.models import MODELS
 from hydiprep.models.tensor import inner_volumes, quick_tensor
 from hydiprep.numerics.grid import transform_points
 from hydiprep.numerics.sampling import inside, sample_linear, smooth
-from hydiprep.preproc.coregistration import coregister
+from hydiprep.preproc.coregistration import coregister, mirrored
 
 _LEAST_EXPLAINED = 0.3  # real heads give 0.5 and more, and a wrong position under 0.2
 _LEAST_COVERED = 0.3
+# A real head explains about 0.75 of its T1w, and 0.47 of the mirror image.
+_SURELY_UNMIRRORED, _MIRROR_MARGIN = 0.7, 0.1
 
 
 class _CoregisterInputSpec(SeriesInputSpec):
@@ -52,12 +54,19 @@ class Coregister(SeriesStep):
     def _run(self) -> None:
         source, space, grid = Path(self.inputs.anat_file), self.inputs.space, self._grid
         image, own_grid = read_volume(source)
-        found = coregister(image, own_grid, self._contrasts(), grid, self._mask)
+        contrasts = self._contrasts()
+        found = coregister(image, own_grid, contrasts, grid, self._mask)
         failure = None
         if found.covered < _LEAST_COVERED:
             failure = f"it covers only {found.covered:.0%} of the brain"
         elif found.explained < _LEAST_EXPLAINED:
             failure = f"the series explains only {max(found.explained, 0):.0%} of its detail"
+        if found.explained < _SURELY_UNMIRRORED:
+            centre = np.argwhere(self._mask).mean(axis=0)
+            flipped = mirrored(own_grid, transform_points(found.matrix @ grid.affine, centre))
+            rival = coregister(image, flipped, contrasts, grid, self._mask).explained
+            if rival > max(found.explained + _MIRROR_MARGIN, _LEAST_EXPLAINED):
+                failure = "it fits better mirrored, so it or the series has left and right swapped"
         report: dict[str, Any] = {
             "Image": source.name,
             "Space": space,

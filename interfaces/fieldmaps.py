@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, traits
 
+from hydiprep.bids.blips import polarity_by_name
 from hydiprep.bids.parts import part_of, sibling
 from hydiprep.checks.findings import Origins, numbered
 from hydiprep.errors import InputError, UsageError
@@ -138,8 +139,10 @@ class EstimateField(SeriesStep):
             back = np.array(other["phase"], float)
             vectors = np.array([ahead, -np.abs(back) * np.sign(ahead) if guess else back])
             tried.append(self._pair(forward, other, vectors, first))
-        opposite = [not guess or blips.are_opposite(f, ahead, self._grid, mask) for f in tried]
+        named = [polarity_by_name(Path(forward["file"]), Path(own["file"])) for own in others]
+        opposite = [True] * len(tried)
         if guess:
+            opposite = blips.choose_opposites(tried, named, ahead, self._grid, mask)
             signs = {
                 Path(o["file"]).name: -1 if r else 1 for o, r in zip(others, opposite, strict=True)
             }
@@ -183,6 +186,12 @@ class EstimateField(SeriesStep):
             )
         else:
             warnings += _coverage(" or ".join(files), float(found.covered[mask].mean()))
+            if guess and named[best] is None:
+                sidecar["Undecided"] = [
+                    f"{files[1]} was taken to be opposite to {files[0]} from the images alone. A"
+                    " new shim or another readout time would look the same. State"
+                    " PhaseEncodingDirection."
+                ]
         return found.field * ("Unused" not in sidecar), sidecar
 
     def _pair(
@@ -226,7 +235,7 @@ class EstimateField(SeriesStep):
             for path in (echoes["magnitude"], *echoes["maps"])
         )
         if echoes.get("echo_spacing"):
-            turns = list(map(gradient_echo.to_radians, maps))
+            turns = [gradient_echo.to_radians(own, echoes.get("turn")) for own in maps]
             values = turns[0] if len(turns) == 1 else turns[1] - turns[0]
         else:
             values = maps[0] * np.float32(echoes["hz_per_unit"])
@@ -244,6 +253,7 @@ class EstimateField(SeriesStep):
             self._grid,
             self._mask,
             phase[first],
+            np.any([gradient_echo.measured_voxels(own) for own in maps], axis=0),
         )
         sidecar: dict[str, Any] = {"Units": "Hz", "Method": "GradientEcho", "From": [name]}
         if source.get("guess") and found.fits[2] > found.fits[1]:
@@ -257,11 +267,17 @@ class EstimateField(SeriesStep):
         elif found.harms:
             reverse = ", and its opposite makes it better" if found.fits[2] > found.fits[0] else ""
             sidecar["Unused"] = f"{name} makes the b0 worse{reverse}"
+        warnings = []
+        if found.best_scale != 1:
+            warnings.append(
+                f"{name} would fit the b0 best at about {found.best_scale:.2g} times its size."
+                " Check its Units and echo times, and the series' TotalReadoutTime."
+            )
         if reason := sidecar.get("Unused"):
             cure = "Check PhaseEncodingDirection, and the map's echo times and header."
-            sidecar["Warnings"] = [f"distortion was not corrected: {reason}. {cure}"]
+            sidecar["Warnings"] = [f"distortion was not corrected: {reason}. {cure}", *warnings]
             return np.zeros_like(found.field), sidecar
-        return found.field, sidecar | {"Warnings": _coverage(name, found.covered)}
+        return found.field, sidecar | {"Warnings": warnings + _coverage(name, found.covered)}
 
 
 def _ordinal(number: int) -> str:

@@ -1,5 +1,7 @@
 """A T1w or T2w, the labels that were made on it, and maps in its space."""
 
+import json
+import shutil
 from functools import cache
 
 import nibabel as nib
@@ -8,6 +10,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from hydiprep.numerics.grid import Grid
+from hydiprep.planning import plan_dataset
+from hydiprep.settings import Settings
 from hydiprep.simulate import Phantom, Receiver, head, scan, true_maps
 from hydiprep.simulate.schemes import shelled
 from tests.figures import figure
@@ -197,3 +201,42 @@ def test_real_t1ws_lie_on_the_series(real_data, tmp_path, subject):
         figure("explained", sidecar(tmp_path, subject, "desc-coregT1w_metrics")["Explained"]) > 0.4
     )
     assert white > 1.08 * grey and grey > 1.1 * fluid
+
+
+def test_a_mirrored_t1w_is_not_used(real_data, tmp_path):
+    bids = new_dataset(tmp_path / "bids")
+    shutil.copytree(
+        real_data / "positions/sub-HFS", bids / "sub-HFS", copy_function=shutil.copyfile
+    )
+    image = nib.load(path := bids / "sub-HFS/anat/sub-HFS_T1w.nii.gz")
+    save(path, image.get_fdata(), np.diag([-1, 1, 1, 1]) @ image.affine)
+    participant(bids, out := tmp_path / "out", *FEW, "--streamlines", 0)
+    assert "mirrored" in sidecar(out, "sub-HFS", "desc-coregT1w_metrics")["AlignmentFailure"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "fields", "shift", "expected"),
+    [
+        ("run-2_label-a", {}, 0, "run-2_T1w"),
+        ("space-T2w_label-a", {}, 0, "T2w"),
+        ("label-a", {"SpatialReference": "bids:raw:sub-01/anat/sub-01_T2w.nii.gz"}, 0, "T2w"),
+        ("label-a", {"Sources": ["bids:raw:sub-01/anat/sub-01_run-2_T1w.nii.gz"]}, 0, "run-2_T1w"),
+        ("label-a", {}, 2, "run-2_T1w"),
+        ("label-a", {}, 0, None),
+    ],
+)
+def test_labels_follow_the_image_that_they_were_made_on(tmp_path, labels, fields, shift, expected):
+    def add(root, name, shift):
+        path = root / f"sub-01/anat/sub-01_{name}.nii.gz"
+        save(path, np.ones((9, 9, 9)), nib.affines.from_matvec(np.eye(3), [shift, 0, 0]))
+        return path
+
+    add_run(bids := new_dataset(tmp_path / "bids"), "sub-01")
+    for number, name in enumerate(("run-1_T1w", "run-2_T1w", "T2w"), start=1):
+        add(bids, name, number)
+    path = add(tmp_path / "labels", f"{labels}_mask", shift)
+    path.with_name(f"sub-01_{labels}_mask.json").write_text(json.dumps(fields))
+    (plan,) = plan_dataset(bids, Settings(derivatives=(tmp_path / "labels",))).plans
+    (image,) = (anatomy.image.name for anatomy in plan.anatomies if anatomy.labels)
+    assert image == f"sub-01_{expected or 'run-1_T1w'}.nii.gz"
+    assert any("may lie on" in warning for warning in plan.warnings) == (expected is None)

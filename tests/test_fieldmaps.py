@@ -80,10 +80,35 @@ def test_the_images_decide_the_polarity(tmp_path):
     b0s = load(out, "sub-pair", "desc-preproc_dwi")[..., ::14]
     before = b0_error(scan(HEAD).series[..., 0])
     assert max(b0_error(b0) for b0 in np.moveaxis(b0s, 3, 0)) < 0.55 * before
+    assert "from the images alone" in " ".join(record(out, "sub-pair")["undecided"])
     steps = {step["name"]: step["skipped"] for step in record(out, "sub-alike")["steps"]}
     assert (
         "share their distortion" in steps["fieldmaps"] and not record(out, "sub-alike")["warnings"]
     )
+
+
+def test_a_like_b0_of_another_readout_time_is_not_taken_for_the_opposite(tmp_path):
+    bids, axis = new_dataset(tmp_path / "bids"), {"PhaseEncodingAxis": "j"}
+    run = add_head(bids, "sub-01", PhaseEncodingDirection=None, **axis)
+    for name, reverse in (("AP", False), ("PA", True)):
+        b0 = scan(replace(HEAD, distortion=1.25, reverse_phase=reverse, seed=1)).series[..., 0]
+        fields = axis | {"TotalReadoutTime": 0.025, "IntendedFor": run.name}
+        add_map(bids, f"sub-01_dir-{name}_epi", b0, HEAD.grid.affine, **fields)
+    participant(bids, out := tmp_path / "out", *ONLY_FIELDS)
+    assert "dir-PA" in sidecar(out, "sub-01", "desc-preproc_fieldmap")["From"][1]
+    assert b0_error(load(out, "sub-01", "desc-b0_dwiref")) < 0.5 * b0_error(
+        scan(HEAD).series[..., 0]
+    )
+
+
+def test_a_pair_along_another_axis_is_named(tmp_path):
+    bids = new_dataset(tmp_path)
+    add_run(bids, "sub-01", THICK, B0FieldSource="a", PhaseEncodingDirection="j")
+    for name, direction in (("LR", "i"), ("RL", "i-")):
+        fields = {"B0FieldIdentifier": "a", "PhaseEncodingDirection": direction}
+        add_map(bids, f"sub-01_dir-{name}_epi", THICK[..., 0], slab()[2], **fields)
+    (plan,) = plan_dataset(bids).plans
+    assert "its phase axis is not that of" in plan.warnings[0]
 
 
 def test_each_pair_has_a_field_of_its_own(tmp_path):
@@ -255,3 +280,28 @@ def test_maps_that_are_wrong_or_incomplete_are_named_and_left_out(tmp_path, rng)
     assert b0_error(load(out, "sub-axis", "desc-b0_dwiref")) < 0.4 * b0_error(
         scan(HEAD).series[..., 0]
     )
+
+
+def test_masked_and_wrapped_maps_are_read_and_a_wrong_size_is_named(tmp_path, rng):
+    bids, (magnitude, field, grid) = new_dataset(tmp_path / "bids"), gradient_echo(rng)
+    brain, times = magnitude > 200, {"EchoTime1": 0.005, "EchoTime2": 0.0075}
+    turns = field * 0.0025
+    assert np.ptp(field[brain]) > 60 and np.abs(turns[brain]).max() < 0.4
+    maps = {
+        "wraps": ("fieldmap", (field + 20) % 40 - 20, {"Units": "Hz"}),
+        "degrees": ("phasediff", 360 * turns * brain, times | {"Units": "deg"}),
+        "unsigned": ("phasediff", np.rint(2048 + 4096 * turns) * brain, times),
+        "small": ("fieldmap", field * brain, {"Units": "rad/s"}),
+        "large": ("fieldmap", 2 * field * brain, {"Units": "Hz"}),
+    }
+    for name, (suffix, values, fields) in maps.items():
+        run = add_head(bids, f"sub-{name}")
+        add_map(bids, f"sub-{name}_{suffix}", values, grid.affine, IntendedFor=run.name, **fields)
+        add_map(bids, f"sub-{name}_magnitude1", magnitude, grid.affine)
+    participant(bids, out := tmp_path / "out", *ONLY_FIELDS)
+    for name in ("wraps", "degrees", "unsigned"):
+        error = load(out, f"sub-{name}", "desc-preproc_fieldmap") - TRUTH["fieldmap"]
+        assert figure(f"{name}, Hz", rms(error[TRUTH["mask"]])) < 3
+        assert not record(out, f"sub-{name}")["warnings"]
+    for name in ("small", "large"):
+        assert "times its size" in " ".join(record(out, f"sub-{name}")["warnings"])

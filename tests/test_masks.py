@@ -60,3 +60,20 @@ def test_the_brainstem_is_in_and_the_face_is_out_under_any_coil(real_data, head)
         assert not any(mask[box].any() for box in HEADS[head][1]), name
         changes.append(np.sum((mask != plain) & (from_edge > 6)) * grid.zooms.prod() / 1000)
     assert figure("mL that change beyond 6 mm of the edge", max(changes)) < 1
+
+
+@pytest.mark.parametrize("slices", [slice(0, 8), slice(2, 5)])
+def test_a_low_slab_keeps_the_temporal_lobes_and_not_the_face(real_data, slices):
+    dwi, bval, bvec = (
+        derivative(real_data / "positions", "sub-HFS", f"dwi.{e}")
+        for e in ("nii.gz", "bval", "bvec")
+    )
+    series, zooms, gradients = (
+        Image(dwi).read(),
+        Image(dwi).grid.zooms,
+        read_gradients(bval, bvec, dwi),
+    )
+    whole = brain_mask(series, gradients, zooms)[:, :, slices]
+    slab = brain_mask(series[:, :, slices], gradients, zooms)
+    assert figure("of the temporal lobes", slab[:, 72:][whole[:, 72:]].mean()) > 0.8
+    assert ndimage.distance_transform_edt(~whole, zooms)[slab].max() < 6

@@ -1,13 +1,17 @@
 """A subject's T1w or T2w, and the labels that were made on it."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from hydiprep.bids import names, parts
+from hydiprep.bids import names, parts, sidecars
 from hydiprep.bids.scans import Scan
 from hydiprep.bids.supplied import describe_labels
 from hydiprep.errors import InputError
+from hydiprep.io.images import Image
+from hydiprep.io.text import read_json
 from hydiprep.io.volumes import read_volume
 
 _CONTRASTS = ("T1w", "T2w")
@@ -29,7 +33,7 @@ def find_anatomies(
     """Return the images to align, the scan's own first, and a warning for each that is unusable.
 
     Labels lie in the space of the anatomical image beside them, which a pipeline may have made from
-    several sessions. Without one, they lie in that of their session's raw image.
+    several sessions. Without one, they lie in that of a raw image; see `_images_under`.
     """
     own, warnings = names.entities(scan.reference.path), []
     found: dict[Path, Anatomy] = {}
@@ -55,15 +59,68 @@ def find_anatomies(
     used = set(taken)
     for name, path, beside in _labels(derivatives, own):
         session = names.entities(path).get("ses", own.get("ses"))
-        image = first_readable(beside or _anatomical_images(root / f"sub-{own['sub']}", session))
+        images = _images_under(
+            path, beside, _anatomical_images(root / f"sub-{own['sub']}", session)
+        )
+        image = first_readable(images)
         if image is None:
             warnings.append(f"{path.name} was not used: no T1w or T2w places it on the scan.")
         elif (name := f"{name}Anat" if name in taken else name) not in used:
             used.add(name)
+            if rivals := [own for own in images if names.identity(own) != names.identity(image)]:
+                warnings.append(
+                    f"{path.name} was taken to lie on {image.name}, but may lie on"
+                    f" {rivals[0].name}. Name its image as SpatialReference in its sidecar."
+                )
             add(image, "fsnative" if image.suffix == ".mgz" else names.suffix(image)).labels[
                 name
             ] = path
     return list(found.values()), list(dict.fromkeys(warnings))
+
+
+def _images_under(labels: Path, beside: list[Path], raw: list[Path]) -> list[Path]:
+    """Return the images on which labels may have been made. The head may have moved between two."""
+    own, sidecar = names.entities(labels), _sidecar(labels)
+
+    def named_in(*keys: str) -> Callable[[Path], bool]:
+        stems = {names.stem(uri) for key in keys for uri in sidecars.strings(sidecar, key)}
+        return lambda path: names.stem(path) in stems
+
+    def shares_entities(path: Path) -> bool:
+        theirs = names.entities(path)
+        return all(theirs.get(key) == own[key] for key in names.RAW_ENTITIES if key in own)
+
+    if stated := list(filter(named_in("SpatialReference"), [*beside, *raw])):
+        return stated
+    images = beside or raw
+    if (space := own.get("space")) in _CONTRASTS:
+        # A pipeline's T2w in space-T1w lies on its T1w, and a raw one does not.
+        in_space = (
+            p for p in (*beside, *raw) if names.entities(p).get("space", names.suffix(p)) == space
+        )
+        found = list(in_space)
+        images = [path for path in found if path in images] or found or images
+    clues = (
+        shares_entities,
+        named_in("Sources", "RawSources"),
+        lambda path: _on_one_grid(path, labels),
+        lambda path: names.suffix(path) != "T2w",
+    )
+    for clue in clues:
+        images = list(filter(clue, images)) or images
+    return images
+
+
+def _sidecar(path: Path) -> dict[str, Any]:
+    with suppress(InputError, OSError):
+        return read_json(names.beside(path, ".json"))
+    return {}
+
+
+def _on_one_grid(first: Path, second: Path) -> bool:
+    with suppress(InputError):  # FreeSurfer's images all share a grid, and are not NIfTI
+        return Image(first).grid.matches(Image(second).grid)
+    return False
 
 
 def _anatomical_images(subject: Path, session: str | None) -> list[Path]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hydiprep.bids import sidecars
+from hydiprep.bids import names, sidecars
 from hydiprep.bids.runs import has_polarity, phase_direction
 from hydiprep.numerics.grid import Grid
 
@@ -59,3 +59,15 @@ def readout_time(fields: dict[str, Any], grid: Grid) -> float | None:
         spacing * (grid.shape["ijk".index(direction[0])] - 1) if direction and spacing else None
     )
     return sidecars.number(fields, "TotalReadoutTime") or implied
+
+
+def polarity_by_name(first: Path, second: Path) -> int | None:
+    """Return −1 if two files are named as opposites, such as AP and PA; 1 if alike; else None."""
+    for key in ("dir", "acq"):
+        one, other = (names.entities(path).get(key, "").upper() for path in (first, second))
+        if key == "dir" and one and other:
+            return 1 if one == other else -1
+        for end in ("AP", "PA", "LR", "RL"):
+            if one.endswith(end) and other.endswith(end[::-1]):
+                return -1
+    return None

@@ -138,6 +138,11 @@ class Fieldmaps:
         unlinked = (run for run in self._runs if not self._is_for_another(run, reference))
         of_session = list(self._of_runs([reference, *unlinked], grid))
         echoes = self._echoes(linked, runs)
+        axis = str(reference.phase)[0]
+        if across := [blip for blip in of_links if blip.direction[0] != axis]:
+            serves_another = any(str(run.phase)[0] == across[0].direction[0] for run in self._runs)
+            for blip in () if serves_another else across:
+                self.faults[blip.path] = f"its phase axis is not that of {reference.path.name}"
         # What a run names comes first. Otherwise a pair, which shows the distortion itself, does.
         named = bool(links) and "B0FieldSource" in reference.metadata
         choices = (of_links, echoes, of_group) if named else (of_group, of_links, echoes)

@@ -10,6 +10,7 @@ from hydiprep.io.images import Image
 
 SUFFIXES = ("phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
 _HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}
+_TURN_PER_UNIT = {"mrad": 2000 * math.pi, "deg": 360.0, "degree": 360.0, "degrees": 360.0}
 _LONGEST_ECHO = 0.2  # s; above it, the time is in milliseconds
 
 
@@ -17,12 +18,14 @@ class GradientEcho(NamedTuple):
     """``maps`` holds one field, one phase difference, or the phases of two echoes.
 
     A field is ``hz_per_unit`` times its values, and phases are ``echo_spacing`` seconds apart.
+    ``turn`` is one turn of phase in the sidecar's Units, if it states any.
     """
 
     magnitude: Path
     maps: tuple[Path, ...]
     hz_per_unit: float | None = None
     echo_spacing: float | None = None
+    turn: float | None = None
 
 
 def family(path: Path) -> list[Path]:
@@ -65,4 +68,7 @@ def read_gradient_echo(path: Path, root: Path) -> GradientEcho:
     if not (first and second) or first == second:
         raise InputError(maps[0], f"has no two different {' and '.join(dict.fromkeys(keys))}")
     scale = 0.001 if max(first, second) > _LONGEST_ECHO else 1
-    return GradientEcho(magnitude, maps, echo_spacing=scale * (second - first))
+    spacing = scale * (second - first)
+    turns = _TURN_PER_UNIT | {"hz": 1 / spacing, "rad/s": 2 * math.pi / spacing}
+    turn = turns.get(str(fields[0].get("Units")).lower())
+    return GradientEcho(magnitude, maps, echo_spacing=spacing, turn=turn)

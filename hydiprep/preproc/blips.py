@@ -14,6 +14,8 @@ _DAMAGED_SLICE = 0.12  # in logs
 _MOST_LEFT = 0.9
 # Of the difference after a rigid alignment. Opposite b0s keep about a third, and like ones 0.8.
 _MOST_LEFT_IF_OPPOSITE = 0.6
+# A like b0 of half the readout time also differs by a distortion, but by a third of an opposite's.
+_LEAST_OF_LARGEST = 0.6
 _LEAST_BEND = 0.15  # voxels, RMS; what an affine map would do may be motion or eddy currents
 
 
@@ -86,7 +88,20 @@ def field_from_pair(
     return PairField(field, images, _left(before, after, mask & covered), covered, mended)
 
 
-def are_opposite(found: PairField, phase: np.ndarray, grid: Grid, mask: np.ndarray) -> bool:
+def choose_opposites(
+    tried: list[PairField], named: list[int | None], phase: np.ndarray, grid: Grid, mask: np.ndarray
+) -> list[bool]:
+    """Say which of several b0s oppose the forward one. ``named`` is 1 for one named as alike."""
+    sizes = [
+        float(found.field[mask].std())
+        if sign != 1 and _are_opposite(found, phase, grid, mask)
+        else 0
+        for found, sign in zip(tried, named, strict=True)
+    ]
+    return [size > _LEAST_OF_LARGEST * max(sizes) for size in sizes]
+
+
+def _are_opposite(found: PairField, phase: np.ndarray, grid: Grid, mask: np.ndarray) -> bool:
     """Whether two b0s differ by a distortion, and not just by a movement or by noise."""
     where = mask & found.covered
     shift = found.field[where] * np.abs(phase).max()

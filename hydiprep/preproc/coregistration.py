@@ -83,6 +83,29 @@ def coregister(
     return level(_SPACINGS[-1]).align(start)
 
 
+def outline_fit(
+    image: np.ndarray,
+    image_grid: Grid,
+    contrasts: Sequence[np.ndarray],
+    grid: Grid,
+    mask: np.ndarray,
+    matrix: np.ndarray,
+) -> float:
+    """Return the share of an image's detail, the brain's outline included, that is explained.
+
+    With the outline it changes smoothly with a distortion, even if the image is flat inside.
+    """
+    length = shapes.brain_length(mask, grid.zooms)
+    tents = _tents(contrasts, mask, _GAIN * length / grid.zooms)
+    level = _Level(image, image_grid, tents, grid, mask, _SPACINGS[1] * length, with_outline=True)
+    return level.align(matrix, most_steps=1).explained
+
+
+def mirrored(grid: Grid, centre: np.ndarray) -> Grid:
+    """Return the grid with left and right swapped about a world point."""
+    return Grid(grid.shape, alignment.about(centre, np.diag([-1, 1, 1]), np.zeros(3)) @ grid.affine)
+
+
 def _starts(image: np.ndarray, grid: Grid, centre: np.ndarray, length: float) -> list[np.ndarray]:
     """Return shifts around the headers' and around the middle of the image's head."""
     head = transform_points(grid.affine, np.argwhere(image > image.mean()).mean(axis=0)) - centre

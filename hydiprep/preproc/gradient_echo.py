@@ -1,5 +1,6 @@
 """The off-resonance field from a gradient-echo map (Jezzard and Balaban 1995)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import ndimage
 from hydiprep.numerics import shapes
 from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.numerics.sampling import inside, sample_linear, sample_nearest, smooth
-from hydiprep.preproc.coregistration import Coregistration, coregister
+from hydiprep.preproc.coregistration import Coregistration, coregister, outline_fit
 from hydiprep.preproc.geometry import Geometry, resample
 from hydiprep.preproc.noise_maps import fill_in
 
@@ -16,8 +17,12 @@ from hydiprep.preproc.noise_maps import fill_in
 _TURNS = (1, 2, 2 * np.pi, 360, 4096, 2000 * np.pi, 8192, 65536)
 _LEAST_MAGNITUDE = 0.3  # of the brain's median; the phase of darker voxels is mostly noise
 _BLUR = 0.6  # voxels
-_ROUNDS = 2  # of aligning the map to a b0 that it has itself unwarped
+_SURELY_ALIGNED = 0.2  # of the detail; a wrong position explains less
 _WORSE = 0.01  # of the detail that is explained
+_SCALE_STEP, _MOST_SCALE_STEPS = 1.3, 8
+_BETTER_SCALED = 0.005  # of the outline's detail; a field 1.7 times too large loses 0.016
+_VISIBLE_SHIFT = 0.15  # voxels, RMS; a weaker field changes the fit too little to show a trend
+_LEAST_WRAPS = 10  # pairs of neighbours; a few wild voxels do not make a map wrapped
 
 
 class EchoField(NamedTuple):
@@ -31,21 +36,36 @@ class EchoField(NamedTuple):
         field, and unwarped the other way.
     covered : float
         The share of the brain that lies in the map's field of view.
+    best_scale : float
+        About how many times its size the field would have to be to fit best; 1 unless that is
+        clearly better.
     """
 
     field: np.ndarray
     fits: tuple[float, float, float]
     covered: float
+    best_scale: float = 1.0
 
     @property
     def harms(self) -> bool:
         return self.fits[1] < max(self.fits[0], self.fits[2]) - _WORSE
 
 
-def to_radians(phase: np.ndarray) -> np.ndarray:
-    """Return a phase image in radians about zero, whatever units the scanner gave it."""
+def measured_voxels(values: np.ndarray) -> np.ndarray:
+    """Return all but the zeros around a masked map, which are no field and no phase."""
+    labels = ndimage.label(np.pad(values == 0, 1, constant_values=True))[0]
+    return labels[1:-1, 1:-1, 1:-1] != labels[0, 0, 0]
+
+
+def to_radians(phase: np.ndarray, stated_turn: float | None = None) -> np.ndarray:
+    """Return a phase image in radians about zero, whatever units the scanner gave it.
+
+    An image that goes all the way round shows its own units, and outweighs those that are stated.
+    """
     low, high = float(phase.min()), float(phase.max())
     turn = next((turn for turn in _TURNS if 0.97 * turn < high - low < 1.005 * turn), None)
+    if turn is None and stated_turn:
+        return phase * np.float32(2 * np.pi / stated_turn)
     if turn is None:  # a masked map need not go all the way round, and Siemens's is the usual one
         turn = 2 * np.pi if max(-low, high) < 13 else 8192 if low < 0 else 4096
     is_unsigned = low >= 0 and high > turn / 2
@@ -63,6 +83,7 @@ def field_from_echoes(
     grid: Grid,
     mask: np.ndarray,
     phase: np.ndarray,
+    measured: np.ndarray | None = None,
 ) -> EchoField:
     """Unwrap a gradient-echo map, extend it past the brain, and align it to the series.
 
@@ -81,14 +102,20 @@ def field_from_echoes(
     mask : ndarray of bool, shape (x, y, z)
     phase : ndarray, shape (3,)
         The series' `phase_vector`.
+    measured : ndarray of bool, shape (i, j, k), optional
+        Where the map has data, if it is masked.
 
     Returns
     -------
     EchoField
     """
 
-    def align(field: np.ndarray | None, start: np.ndarray | None) -> Coregistration:
-        images = np.concatenate([contrasts, mask[..., None]], axis=3, dtype=np.float32)
+    # Unwarping would smear a mask that touches the image's end over what was never seen.
+    in_view = mask.copy()
+    np.moveaxis(in_view, np.abs(phase).argmax(), 0)[[0, -1]] = False
+
+    def straightened(field: np.ndarray | None) -> tuple[list[np.ndarray], np.ndarray]:
+        images = np.concatenate([contrasts, in_view[..., None]], axis=3, dtype=np.float32)
         count = images.shape[3]
         geometry = Geometry(
             grid, np.tile(np.eye(4), (count, 1, 1)), np.tile(phase, (count, 1)), field
@@ -96,30 +123,69 @@ def field_from_echoes(
         *unwarped, brain = np.moveaxis(
             images if field is None else resample(images, geometry), 3, 0
         )
-        return coregister(magnitude, own_grid, unwarped, grid, brain > 0.3, start=start)
+        return unwarped, brain > 0.3
+
+    def align(field: np.ndarray | None, start: np.ndarray | None) -> Coregistration:
+        unwarped, brain = straightened(field)
+        return coregister(magnitude, own_grid, unwarped, grid, brain, start=start)
 
     def on_series(matrix: np.ndarray) -> tuple[np.ndarray, float]:
         voxels = own_grid.voxels_at(transform_points(matrix, grid.points()))
         return sample_linear(hertz, voxels), float(inside(voxels, own_grid.shape)[mask].mean())
 
     unwarped_by_none = align(None, None)
-    to_series = np.linalg.inv(unwarped_by_none.matrix)
+    # A strongly distorted b0 may not align at all. The headers of one session are then better.
+    is_aligned = unwarped_by_none.explained > _SURELY_ALIGNED
+    first = unwarped_by_none.matrix if is_aligned else np.eye(4)
+    to_series = np.linalg.inv(first)
     voxels = grid.voxels_at(transform_points(to_series, own_grid.points()))
     brain, near = (
         sample_nearest(m, voxels) for m in (mask, shapes.surroundings(mask, grid.zooms, 0.06))
     )
     if not brain.any():
         return EchoField(np.zeros(grid.shape, np.float32), (0, 0, 0), 0.0)
+    if measured is not None and measured[brain].mean() > 0.5:  # else the zeros are the field itself
+        near &= measured
     trusted = _main_body(near & (magnitude > _LEAST_MAGNITUDE * np.median(magnitude[brain])))
     hertz = _extended(_unwrapped(values, trusted, echo_spacing), trusted, magnitude)
-    found = [unwarped_by_none] * 2
-    for k, sign in enumerate((1, -1)):
-        for _ in range(_ROUNDS):
-            found[k] = align(sign * on_series(found[k].matrix)[0], found[k].matrix)
-    field, covered = on_series(max(found, key=lambda own: own.explained).matrix)
-    return EchoField(
-        field, (unwarped_by_none.explained, found[0].explained, found[1].explained), covered
-    )
+    found = []
+    for sign in (1, -1):  # the map is aligned twice, each time to a b0 that it has itself unwarped
+        once = align(sign * on_series(first)[0], first if is_aligned else None).matrix
+        found.append(align(sign * on_series(once)[0], once))
+    sign, best = (1, found[0]) if found[0].explained >= found[1].explained else (-1, found[1])
+    field, covered = on_series(best.matrix)
+    shift = float(field[mask].std() * np.abs(phase).max())
+    region, level = straightened(sign * field)[1], field[mask].mean()
+
+    def fit_at(scale: float) -> float:
+        # The field's mean only moves the head, and the alignment has allowed for that.
+        unwarped = straightened(sign * (level + scale * (field - level)))[0]
+        return outline_fit(magnitude, own_grid, unwarped, grid, region, best.matrix)
+
+    scale = _best_scale(fit_at, shift)
+    fits = unwarped_by_none.explained, found[0].explained, found[1].explained
+    return EchoField(field, fits, covered, scale)
+
+
+def _best_scale(fit_at: Callable[[float], float], shift: float) -> float:
+    """Climb from the field's own size, whose RMS ``shift`` is in voxels, while the fit improves."""
+    if not shift:
+        return 1.0
+    tried = {1.0: (fit := fit_at(1.0))}
+    for first, step in (
+        (max(_SCALE_STEP, _VISIBLE_SHIFT / shift), _SCALE_STEP),
+        (1 / _SCALE_STEP,) * 2,
+    ):
+        before = fit
+        for scale in first * step ** np.arange(_MOST_SCALE_STEPS):
+            tried[float(scale)] = now = fit_at(float(scale))
+            if now <= before:
+                break
+            before = now
+    best = max(tried, key=tried.__getitem__)
+    # With a scalp in the magnitude, the right field can fit best one step smaller.
+    is_far = abs(np.log(best)) > 1.5 * np.log(_SCALE_STEP)
+    return best if is_far and tried[best] > fit + _BETTER_SCALED else 1.0
 
 
 def _main_body(bright: np.ndarray) -> np.ndarray:
@@ -134,7 +200,13 @@ def _main_body(bright: np.ndarray) -> np.ndarray:
 def _unwrapped(values: np.ndarray, trusted: np.ndarray, echo_spacing: float | None) -> np.ndarray:
     """Return the field in Hz. Scanners tune to the brain, so of all turns the nearest is taken."""
     if echo_spacing is None:
-        return values
+        # A scanner's own map in Hz may wrap too, and its range is then one turn.
+        span = float(np.ptp(values[trusted])) if trusted.any() else 0.0
+        inside_only = np.where(trusted, values, np.nan)
+        jumps = sum(np.sum(np.abs(np.diff(inside_only, axis=k)) > 0.8 * span) for k in range(3))
+        if jumps < _LEAST_WRAPS:
+            return values
+        values, echo_spacing = values * (2 * np.pi / span), 1 / span
     from skimage.restoration import unwrap_phase
 
     wrapped = np.ma.array(np.angle(np.exp(1j * values.astype(float))), mask=~trusted)

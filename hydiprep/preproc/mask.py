@@ -17,6 +17,7 @@ _UNEVEN = 1.25  # a smaller range of brightness over the brain does not move the
 # Of the brain's medians. White matter is dim in b0 but decays slowly, and fluid decays fast but is
 # bright. The mucosa and fat that join the brain to the nose and eyes are both dim and fast.
 _DIM_B0, _FAST_DECAY = 0.7, 0.8
+_LEAST_PIECE = 0.005  # of the largest; the tip of a temporal lobe, but no gland or fold of fat
 _MOST_ROUNDS = 3  # each finds the gain in a cleaner brain; most scans need two
 
 
@@ -56,7 +57,7 @@ def brain_mask(
         if gain is not None:
             image, b0 = image / gain, b0 / gain
         dim = b0 < _DIM_B0 * np.median(b0[brain])
-        refined = _bright_body(image, zooms, no_bridge=dim & fast)
+        refined = _bright_body(image, zooms, no_bridge=dim & fast, tissue=~(dim | fast))
         brain = brain if refined is None else refined
         if gain is None:
             break
@@ -71,11 +72,15 @@ def _rough_gain(image: np.ndarray, brain: np.ndarray, zooms: np.ndarray) -> np.n
 
 
 def _bright_body(
-    image: np.ndarray, zooms: np.ndarray, no_bridge: np.ndarray | None = None
+    image: np.ndarray,
+    zooms: np.ndarray,
+    no_bridge: np.ndarray | None = None,
+    tissue: np.ndarray | None = None,
 ) -> np.ndarray | None:
     """Return what is bright and thick, with its holes filled; or None if there is no background.
 
-    Voxels of ``no_bridge`` may lie in the body or at its edge, but join nothing to it.
+    Voxels of ``no_bridge`` may lie in the body or at its edge, but join nothing to it. ``tissue``
+    is what looks like brain, by which small pieces at the image's edge are known.
     """
     compressed = np.sqrt(np.minimum(image, np.percentile(image[image > 0], 98)))
     bright = compressed > shapes.otsu_threshold(compressed)
@@ -88,14 +93,18 @@ def _bright_body(
     radius = max(_BRIDGE * shapes.brain_length(bright, zooms), zooms.min())
     spacing = np.where(np.array(bright.shape) < shapes.THIN, 1e6 * zooms, zooms)
     solid = bright if no_bridge is None else bright & _fill(bright & ~no_bridge)
-    core = _main_parts(shapes.shrink(solid, radius, spacing))
+    thick = shapes.shrink(solid, radius, spacing)
+    core = _main_parts(thick)
     if not core.any():
         return _fill(bright)
+    if tissue is not None:
+        core |= _cut_off_parts(thick, tissue)
     brain = shapes.grow(core, 1.5 * radius, spacing) & bright
     # Padding lets the closing act as if there were background beyond the edges.
     pad = [(int(radius / step) + 1,) * 2 for step in spacing]
     closed = shapes.shrink(shapes.grow(np.pad(brain, pad), radius, spacing), radius, spacing)
-    return _fill(_main_parts(closed[tuple(slice(width, -width) for width, _ in pad)]))
+    labels = ndimage.label(closed[tuple(slice(width, -width) for width, _ in pad)])[0]
+    return _fill(np.isin(labels, np.unique(labels[core])) & (labels > 0))
 
 
 def mean_volume(series: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -124,6 +133,17 @@ def _main_parts(mask: np.ndarray) -> np.ndarray:
     labels, count = ndimage.label(mask)
     sizes = np.bincount(labels[mask], minlength=count + 1)
     return mask & (sizes >= sizes.max() / 5)[labels]
+
+
+def _cut_off_parts(mask: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+    """Keep tissue that may join the rest beyond the image, as the temporal lobes do in a slab."""
+    labels, count = ndimage.label(mask)
+    sizes = np.bincount(labels[mask], minlength=count + 1)
+    kept = np.zeros(count + 1, bool)
+    for axis in range(3):
+        kept[labels.take([0, -1], axis)] = True
+    kept &= np.bincount(labels[mask & tissue], minlength=count + 1) > sizes / 2
+    return mask & (kept & (sizes > _LEAST_PIECE * sizes.max()))[labels]
 
 
 def _fill(mask: np.ndarray) -> np.ndarray:
