@@ -59,12 +59,13 @@ class Review(SeriesStep):
         found = residuals.measure_residuals(signal[some], gradients, slices, mask.shape[axis])
         sigma, denoised = quality.get("NoiseSigma", 0), bool(self._metadata.get("Denoised"))
         findings = judge_fit_of_tables(signal[some], gradients, origins, sigma, denoised)
+        # A wrong table also passes for motion, so the record lists this warning before that one.
+        figures: dict[str, Any] = {"Causes": list(findings.warnings)}
         findings.warnings += residuals.judge_residuals(found, gradients, origins)
-        figures: dict[str, Any] = {}
         if MODELS["tensor"].unmet_requirement(gradients):
             findings.undecided.append("without a tensor, the range of the results was not checked.")
         else:
-            figures = self._judge_maps(signal, origins, findings)
+            figures |= self._judge_maps(signal, origins, findings)
         self._keep(write_json(self._output("review_file"), figures | findings.sidecar()))
         self._keep_residuals(found)
 

@@ -177,7 +177,10 @@ def region_warnings(report: dict[str, dict[str, float]]) -> list[str]:
         unseen = row["OutsideFieldOfView"] + row["OutsideMask"]
         if unseen > _MOST_UNSEEN and (row["VoxelsKept"] or row["OutsideMask"] > _MOST_UNSEEN):
             partial.append(f"{name} ({unseen:.0%})")
-        if row["Ventricle"] > _MOST_VENTRICLE:
+        # On a coarse grid, one voxel can be a third of a region.
+        kept_share = 1 - unseen - row["Ventricle"]
+        lost_one = row["Ventricle"] * row["VoxelsKept"] < 1.5 * kept_share
+        if row["Ventricle"] > _MOST_VENTRICLE and not (lost_one and row["VoxelsKept"]):
             fluid.append(f"{name} ({row['Ventricle']:.0%})")
         if not (row["VoxelsKept"] or unseen or row["Ventricle"]):
             empty.append(name)

@@ -19,8 +19,9 @@ _LEAST_LEAD, _LEAST_CORRELATION = 0.1, 0.2
 # The tensor's share of the variation over directions, over its share by chance. A table in a random
 # order gives 1. Real scans give 5 and more, and without their noise 40 and more.
 _LEAST_FIT, _LEAST_FIT_DENOISED = 2.5, 10.0
-# The variation, over the mean signal and over b0, under which there is too little to judge.
-_OF_SIGNAL, _OF_B0 = 0.12, 0.04
+# The variation under which there is too little to judge: over the mean signal, over b0, and, with
+# the noise itself left out, over σ.
+_OF_SIGNAL, _OF_B0, _OF_NOISE = 0.12, 0.04, 1.12
 _LEAST_SPARE_VOLUMES = 4
 _NOISE_SLACK = 1.1  # σ is a median over the brain, and is higher in its middle
 
@@ -127,7 +128,8 @@ def judge_fit_of_tables(
         strong = power >= np.percentile(power, 75)
         spread = np.sqrt(np.median(power[strong]) / freedom)
         level, s0 = (np.median(signal[strong][:, v].mean(axis=1)) for v in (own, gradients.is_b0))
-        if spread <= max(1.5 * sigma, _OF_SIGNAL * level, _OF_B0 * s0):
+        least = sigma * (_OF_NOISE if denoised else np.hypot(_OF_NOISE, 1))
+        if spread <= max(least, _OF_SIGNAL * level, _OF_B0 * s0):
             continue
         share = np.median(np.sum((variation[strong] @ basis) ** 2, axis=1) / power[strong])
         fit = share * spare / max(basis.shape[1] * (1 - share), 1e-9)

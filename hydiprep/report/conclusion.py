@@ -31,7 +31,8 @@ def conclude(out_dir: Path, record: Record) -> None:
         return list(dict.fromkeys(line for sidecar in sidecars for line in sidecar.get(key, ())))
 
     record.faults, record.undecided = gathered("Faults"), gathered("Undecided")
-    record.warnings = list(dict.fromkeys([*record.faults, *record.warnings, *gathered("Warnings")]))
+    in_order = [*record.faults, *record.warnings, *gathered("Causes"), *gathered("Warnings")]
+    record.warnings = list(dict.fromkeys(in_order))
     for sidecar in sidecars:
         _amend_steps(record, sidecar)
     if path := record.find(out_dir, "seg-tissue_dseg.json"):
