@@ -26,10 +26,13 @@ def output_rows():
 def test_the_python_examples_run(tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
     (tmp_path / "bids_examples").symlink_to(ROOT / "bids_examples")
-    (tmp_path / "examples.py").write_text("\n".join([*blocks, "print('all ran')"]))
-    assert len(blocks) == 4 and "all ran" in call(
-        Path(sys.executable).name, "examples.py", cwd=tmp_path
+    for name, own in (("examples.py", blocks[:-1]), ("script.py", blocks[-1:])):
+        (tmp_path / name).write_text("\n".join([*own, "print('all ran')"]))
+        assert own and "all ran" in call(Path(sys.executable).name, name, cwd=tmp_path)
+    assert "1 scans have results" in call(
+        "hydiprep", "bids_examples/hydi", "cohort", "group", cwd=tmp_path
     )
+    assert "hydiprep" in (tmp_path / "cohort/sub-01.html").read_text()
 
 
 def test_every_map_is_in_the_output_reference():
@@ -51,7 +54,7 @@ def test_every_option_and_model_is_in_the_usage():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:

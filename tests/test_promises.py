@@ -5,7 +5,10 @@ Lines may be added to ``released/interface.txt``, and folders to ``released``. N
 
 import importlib
 import inspect
+import re
 import shutil
+import sys
+from pathlib import Path
 
 import pytest
 from nipype.interfaces.base import BaseInterface
@@ -18,8 +21,10 @@ RELEASED = ROOT / "tests/released"
 PUBLIC = (
     "acquisition",
     "anatomy",
+    "bids",
     "cohort",
     "errors",
+    "execution",
     "interfaces",
     "models",
     "numerics",
@@ -80,6 +85,31 @@ def test_the_manual_lists_what_is_public():
     assert [
         name for members in public_names().values() for name in members if f"`{name}`" not in manual
     ] == []
+
+
+@pytest.mark.parametrize("script", sorted(RELEASED.glob("examples-*")), ids=lambda path: path.name)
+def test_a_released_manuals_examples_still_run(script, tmp_path):
+    (tmp_path / "bids_examples").symlink_to(ROOT / "bids_examples")
+    (tmp_path / "examples.py").write_text(script.read_text() + "print('all ran')")
+    assert "all ran" in call(Path(sys.executable).name, "examples.py", cwd=tmp_path)
+
+
+def test_public_names_say_what_they_take():
+    missing = []
+    for members in public_names().values():
+        for name, member in members.items():
+            text = inspect.getdoc(member) or ""
+            described = inspect.isclass(member) and issubclass(member, BaseInterface | Exception)
+            # Each field of Settings is an option of the command, and is described there.
+            if described or name == "Settings":
+                missing += [] if text else [name]
+                continue
+            lists = text.partition("----\n")[2]
+            parameters = inspect.signature(member).parameters
+            missing += [
+                f"{name}.{own}" for own in parameters if not re.search(rf"\b{own}\b", lists)
+            ]
+    assert missing == []
 
 
 @pytest.mark.parametrize("stored", sorted(RELEASED.glob("format-*")), ids=lambda path: path.name)

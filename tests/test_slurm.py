@@ -42,6 +42,7 @@ SlurmdSpoolDir={state}
 SlurmctldPidFile={state}/slurmctld.pid
 SlurmdPidFile={state}/slurmd.pid
 MailProg=/bin/true
+MaxArraySize=2
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000
 PartitionName=all Nodes=ALL Default=YES State=UP
 """
@@ -124,7 +125,8 @@ def test_an_array_with_a_corrupt_subject_and_then_the_group(slurm, bids, tmp_pat
     corrupt.write_bytes(corrupt.read_bytes()[:50_000])
 
     def submit(status=0):
-        return call("hydiprep-slurm", bids, out, *QUICK, "--nprocs", 1, env=slurm, status=status)
+        options = (*QUICK, "--nprocs", 1, "--sbatch=--mem-per-cpu=4G")
+        return call("hydiprep-slurm", bids, out, *options, env=slurm, status=status)
 
     def drain():
         wait_until(lambda: not call("squeue", "--noheader", env=slurm), 240)
@@ -152,19 +154,32 @@ def test_an_array_with_a_corrupt_subject_and_then_the_group(slurm, bids, tmp_pat
 
 @pytest.mark.parametrize("plugin", ["SLURM", "MultiProc"])
 def test_nipypes_own_plugins(slurm, bids, tmp_path, plugin):
-    (tmp_path / "plugin.yml").write_text(f"plugin: {plugin}\n")
+    arguments = "plugin_args: {sbatch_args: --mem-per-cpu=1234M}"
+    (tmp_path / "plugin.yml").write_text(f"plugin: {plugin}\n{arguments}\n")
     options = ("--preprocessed", "--models", "shells", "--participant-label", "01", "--nprocs", 1)
     participant(
         bids,
         tmp_path / "out",
         *options,
+        "--work-dir",
+        tmp_path / "work files",
         "--use-plugin",
         tmp_path / "plugin.yml",
         env=slurm,
         timeout=300,
     )
     assert record(tmp_path / "out", "sub-01")["status"] == "done"
-    assert plugin != "SLURM" or "shells" in call("scontrol", "show", "job", env=slurm)
+    if plugin == "SLURM":
+        jobs = call("scontrol", "show", "job", env=slurm).split("JobId=")
+        assert any("JobName=shells" in job and "MinMemoryCPU=1234M" in job for job in jobs)
+
+
+def test_a_refusal_of_sbatch_is_passed_on(slurm, bids, tmp_path):
+    arguments = "plugin_args: {sbatch_args: --partition=none, max_tries: 0}"
+    (tmp_path / "plugin.yml").write_text(f"plugin: SLURM\n{arguments}\n")
+    options = (*QUICK, "--participant-label", "01", "--use-plugin", tmp_path / "plugin.yml")
+    said = participant(bids, tmp_path / "out", *options, env=slurm, status=1, timeout=300)
+    assert "sbatch refused" in said and "invalid partition" in said
 
 
 @pytest.mark.parametrize("runtime", ["apptainer", "docker"])

@@ -90,6 +90,8 @@ def _normalised(name: str, value: Any, default: Any) -> Any:
     if isinstance(default, tuple):
         several = [value] if isinstance(value, str | os.PathLike | int | float) else value
         return tuple(_normalised(name, item, None) for item in several)
+    if isinstance(default, bool) and value not in (True, False):
+        raise UsageError(f"{name} must be True or False, not {value!r}.")
     if name in _PATHS:
         return absolute(value)
     if name.endswith("_label") and not isinstance(value, str):
