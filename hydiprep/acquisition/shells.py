@@ -10,7 +10,22 @@ _MAX_SHELLS = 12
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """Volumes of about one b-value; ``b`` is their mean."""
+    """Volumes of about one b-value.
+
+    Parameters
+    ----------
+    b : float
+        Their mean b-value, in s/mm².
+    volumes : ndarray of int, shape (n,)
+        Their indices in the series, counting from 0.
+
+    Examples
+    --------
+    >>> from hydiprep.acquisition import Gradients
+    >>> shell = Gradients([0, 990, 1000, 1010], [[0, 0, 0], *np.eye(3)]).shells[0]
+    >>> shell.b, shell.volumes.tolist()
+    (1000.0, [1, 2, 3])
+    """
 
     b: float
     volumes: np.ndarray

@@ -30,7 +30,18 @@ _NAME_COLUMNS = ("name", "label", "label_name", "region", "structure", "abbrevia
 
 
 class Label(NamedTuple):
-    """``region`` is ``name`` without its side; ``hemisphere`` is L, R or both."""
+    """One label of a label image.
+
+    Parameters
+    ----------
+    value : int
+        The number that its voxels hold.
+    name : str
+        Its full name, such as ``PLIC_L``.
+    region : str
+        The name without its side, such as ``PLIC``. The two sides of a structure share it.
+    hemisphere : {"L", "R", "both"}
+    """
 
     value: int
     name: str

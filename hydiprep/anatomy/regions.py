@@ -107,7 +107,8 @@ def place_regions(
     mask : bool array (x, y, z)
         The brain.
     fa, md : array (x, y, z)
-        They serve only to find pure CSF that is continuous with the template's.
+        Fractional anisotropy, and mean diffusivity in any unit. They serve only to find pure CSF
+        that is continuous with the template's.
 
     Returns
     -------

@@ -29,10 +29,30 @@ _OWN_MARGINS = {"CCg": (3.0, 3.0)}
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """A point x of the scan lies at ``matrix`` · (x + ``warp``(x)) in the template.
+    """The mapping between a scan and a template, and how well they match.
 
-    ``quality`` holds the brains' Dice overlap within the field of view, and the correlation of
-    the images inside the brain. If ``failure`` gives a reason, do not use the result.
+    A point x of the scan lies at ``matrix`` · (x + ``warp``(x)) in the template.
+
+    Parameters
+    ----------
+    matrix : ndarray, shape (4, 4)
+        The affine, from the scan's world mm to the template's.
+    warp : Channels or None
+        Three volumes in the scan's space: the displacement along world x, y and z, in mm. None if
+        there is only the affine.
+    quality : dict of str to float
+        ``Dice`` is the overlap of the two brains within the field of view. ``AffineCorrelation``
+        and ``Correlation`` are those of the images inside the brain, before and after the warp.
+    failure : str or None
+        Why the registration failed. If there is a reason, do not use the result.
+
+    Examples
+    --------
+    >>> registration = Registration(np.diag([2.0, 2.0, 2.0, 1.0]), None, {}, None)
+    >>> registration.to_template(np.array([1.0, 2.0, 3.0])).tolist()
+    [2.0, 4.0, 6.0]
+    >>> registration.from_template(np.array([2.0, 4.0, 6.0])).tolist()
+    [1.0, 2.0, 3.0]
     """
 
     matrix: np.ndarray
@@ -41,9 +61,11 @@ class Registration:
     failure: str | None
 
     def to_template(self, points: np.ndarray) -> np.ndarray:
+        """Return where points of the scan lie in the template. Both are (3, ...), in world mm."""
         return transform_points(self.matrix, points + self.warp.at(points) if self.warp else points)
 
     def from_template(self, points: np.ndarray) -> np.ndarray:
+        """Return where points of the template lie in the scan. Both are (3, ...), in world mm."""
         goal = transform_points(np.linalg.inv(self.matrix), points)
         if (warp := self.warp) is None:
             return goal
@@ -80,6 +102,20 @@ def register_to_icbm(fa: np.ndarray, md: np.ndarray, mask: np.ndarray, grid: Gri
     """Align a human brain, whole or in part, to ICBM 2009a: affinely, then non-linearly.
 
     The warp does not look inside the nine regions, so that a lesion cannot push one aside.
+
+    Parameters
+    ----------
+    fa, md : ndarray, shape (x, y, z)
+        Fractional anisotropy, and mean diffusivity in any unit.
+    mask : ndarray of bool, shape (x, y, z)
+        The brain.
+    grid : Grid
+        That of the maps.
+
+    Returns
+    -------
+    Registration
+        To MNI152NLin2009aSym, in mm. A poor match raises no error, so look at its ``failure``.
     """
     template_grid, tissues = tissue_probabilities()
     whole = Channels(
@@ -112,7 +148,26 @@ def register_to_template(
 ) -> Registration:
     """Align any brain to a skull-stripped template of any contrast, by twelve parameters.
 
-    Animals lie in scanners every which way, so all 24 right-angle turns are tried.
+    An animal may lie in the scanner in any orientation, so all 24 right-angle turns are tried.
+
+    Parameters
+    ----------
+    s0, fa, md : ndarray, shape (x, y, z)
+        The unweighted signal, fractional anisotropy and mean diffusivity, in any units. A
+        polynomial of them is fitted to the template's contrast.
+    mask : ndarray of bool, shape (x, y, z)
+        The brain.
+    grid : Grid
+        That of the maps.
+    template : ndarray, shape (i, j, k)
+        Zero or NaN outside the brain.
+    template_grid : Grid
+        That of the template.
+
+    Returns
+    -------
+    Registration
+        In mm, with no ``warp``. A poor match raises no error, so look at its ``failure``.
     """
     template = np.nan_to_num(template)
     brain = ndimage.binary_fill_holes(template > 0.05 * np.percentile(template[template > 0], 90))

@@ -81,7 +81,7 @@ def segment_tissues(
     mask : (x, y, z) bool array
         The brain.
     zooms : (3,) array
-        The voxel size.
+        The voxel size in mm.
     guide : (x, y, z, 3) array, optional
         GM, WM and CSF, found without Po. They fix the mean of CSF. In a blurred image it would
         otherwise rise until the class held the cortex, and "GM" the border of the white matter.
@@ -89,7 +89,15 @@ def segment_tissues(
     Returns
     -------
     (x, y, z, 3) array
-        The probabilities of GM, WM and CSF.
+        The probabilities of GM, WM and CSF; zero outside the mask.
+
+    Examples
+    --------
+    Po is lowest in CSF (index 2), higher in GM (0), and highest in WM (1):
+
+    >>> po = np.array([0.01, 0.01, 0.05, 0.05, 0.1, 0.1]).reshape(6, 1, 1)
+    >>> segment_tissues(po, po > 0, np.ones(3)).argmax(axis=3).ravel().tolist()
+    [2, 2, 0, 0, 1, 1]
     """
     values = po[mask].astype(np.float32)
     means = np.percentile(values, [3, 45, 90]) if len(values) else np.zeros(3)

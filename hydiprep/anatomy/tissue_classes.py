@@ -100,15 +100,18 @@ def classify_tissues(
     mask : (x, y, z) bool array
         The brain.
     zooms : (3,) array
-        The voxel size.
+        The voxel size in mm.
     noise : float or (voxels,) array, optional
-        σ before any denoising. Without it, the noise is taken to be even and its floor stays.
+        σ before any denoising, in the signal's units. Without it, the noise is taken to be even
+        and its floor stays.
     channels : float
         Of the noise: 1 if Rician, 0 if Gaussian, and else that of a sum of squares.
 
     Returns
     -------
     TissueClasses
+        ``probabilities`` (x, y, z, 3) of GM, WM and CSF, which are zero outside the mask; and
+        ``warnings``, which is empty if three tissues could be told apart.
     """
     s0 = signal[:, gradients.is_b0].mean(axis=1)
     usable = _usable_voxels(signal, s0, mask)

@@ -97,10 +97,36 @@ def track(
     threshold: float | None = None,
     max_angle: float = MAX_ANGLE,
 ) -> Tractogram:
-    """Follow ``peaks`` (x, y, z, 3n) both ways from random seeds until there are ``count``.
+    """Follow peaks both ways from random seeds, by deterministic tractography.
 
     Each step, of half a voxel, blends the best-aligned peak of the eight voxels around. A
-    streamline ends where most of them lie under ``threshold`` or turn by over ``max_angle``.
+    streamline ends where most of them lie under ``threshold`` or turn by over ``max_angle``. It is
+    kept if its length is between 0.12 and 1.5 times that of the brain.
+
+    Parameters
+    ----------
+    peaks : ndarray, shape (x, y, z, 3 × n)
+        Up to n vectors per voxel, in world axes, the strongest first. Absent ones are zero.
+    anisotropy : ndarray, shape (x, y, z)
+        The map that stops the streamlines, such as QA or FA.
+    mask : ndarray of bool, shape (x, y, z)
+        The brain.
+    grid : Grid
+        That of the maps.
+    count : int
+        The number of streamlines wanted.
+    seed : int
+        Of the random numbers. The same seed gives the same streamlines.
+    threshold : float, optional
+        In the units of ``anisotropy``. By default it is 0.6 of Otsu's threshold in the mask.
+    max_angle : float
+        The largest turn in one step, in degrees.
+
+    Returns
+    -------
+    Tractogram
+        In world mm. It has fewer than ``count`` streamlines if about 50 seeds for each were not
+        enough.
     """
     threshold = stopping_threshold(anisotropy, mask) if threshold is None else threshold
     usable = np.pad(mask & (anisotropy > threshold) & peaks[..., :3].any(axis=3), 1)

@@ -11,11 +11,37 @@ from hydiprep.errors import UsageError
 def combat(
     values: np.ndarray, sites: Sequence[str], covariates: np.ndarray | None = None
 ) -> np.ndarray:
-    """Remove each site's shift and scale from scans × features, and keep the covariates' effects.
+    """Remove each site's shift and scale from a table of values, and keep the covariates' effects.
 
-    Features should be alike, such as one measure in several regions: a site's effects are shrunk
-    towards their mean over the features. NaN stays NaN. A value becomes NaN if its site has no
-    second one of that feature, or if too few scans have the feature to fit the design.
+    Parameters
+    ----------
+    values : ndarray, shape (scans, features)
+        NaN where a value is missing. Features should be alike, such as one measure in several
+        regions: a site's effects are shrunk towards their mean over the features.
+    sites : sequence of str, length scans
+        The site of each scan.
+    covariates : ndarray, shape (scans, terms) or (scans,), optional
+        Numbers such as age, or columns of 0 and 1 for categories. Add no constant column.
+
+    Returns
+    -------
+    ndarray, shape (scans, features)
+        In the units of ``values``. NaN stays NaN. A value becomes NaN if its site has no second one
+        of that feature, or if too few scans have the feature to fit the design.
+
+    Raises
+    ------
+    UsageError
+        If a site has only one scan, or the covariates cannot be told from the sites or each other.
+
+    Examples
+    --------
+    The sites' means are 2 and 12. Both move to the common mean:
+
+    >>> values = np.array([[1.0], [3.0], [11.0], [13.0]])
+    >>> harmonised = combat(values, ["a", "a", "b", "b"])
+    >>> round(float(harmonised[:2].mean()), 2), round(float(harmonised[2:].mean()), 2)
+    (7.0, 7.0)
     """
     values = np.asarray(values, float)
     membership = np.array(sites)[:, None] == np.unique(sites)

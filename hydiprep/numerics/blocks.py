@@ -30,6 +30,11 @@ def use_resources(threads: int, memory: int | None = None) -> Iterator[None]:
     memory : int, optional
         Bytes, of which the blocks of voxels in work take a tenth.
 
+    Returns
+    -------
+    context manager
+        It gives no value. The earlier bounds hold again after the block.
+
     Examples
     --------
     >>> with use_resources(threads=1):

@@ -9,13 +9,30 @@ from hydiprep.numerics.sampling import inside, sample_linear
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Where voxels are: ``affine`` takes their indices to RAS+ millimetres."""
+    """Where the voxels of an image lie in the world.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The number of voxels along each of the three axes.
+    affine : ndarray, shape (4, 4)
+        Takes voxel indices to world (RAS+) positions in mm.
+
+    Examples
+    --------
+    >>> grid = Grid((4, 4, 4), np.diag([2.0, 2.0, 4.0, 1.0]))
+    >>> grid.zooms.tolist()
+    [2.0, 2.0, 4.0]
+    >>> grid.voxels_at(np.array([2.0, 4.0, 12.0])).tolist()
+    [1.0, 2.0, 3.0]
+    """
 
     shape: tuple[int, ...]
     affine: np.ndarray
 
     @property
     def zooms(self) -> np.ndarray:
+        """The voxel size along each of the three axes, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     def matches(self, other: "Grid") -> bool:

@@ -61,6 +61,9 @@ def coregister(
     Returns
     -------
     Coregistration
+        ``matrix`` (4, 4) is rigid, and takes world mm of the series to those of the image.
+        ``explained`` is the share of the image's fine detail that the series then accounts for,
+        and ``covered`` the share of the brain that lies in the image.
     """
     length = shapes.brain_length(mask, grid.zooms)
     tents = _tents(contrasts, mask, _GAIN * length / grid.zooms)

@@ -30,10 +30,33 @@ def estimate_field(
     *,
     covered: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the field in Hz where ``forward`` has the head, and the motion to ``reverse``.
+    """Estimate the off-resonance field from two b0s of opposite phase encoding.
 
-    The phases are `phase_vector`s. The motion is a 4 × 4 matrix in world axes. Outside
-    ``covered``, where an image has no data, the field is carried on smoothly.
+    Parameters
+    ----------
+    forward, reverse : ndarray, shape (x, y, z)
+        The two b0s. Their gains may differ.
+    grid : Grid
+        That of both.
+    mask : ndarray of bool, shape (x, y, z)
+        The brain in ``forward``.
+    forward_phase, reverse_phase : ndarray, shape (3,)
+        The `phase_vector` of each, in voxels per Hz.
+    covered : ndarray of bool, shape (x, y, z), optional
+        Where both have data; by default, everywhere. Elsewhere the field is carried on smoothly.
+
+    Returns
+    -------
+    field : ndarray, shape (x, y, z)
+        In Hz, for the head's position in ``forward``.
+    motion : ndarray, shape (4, 4)
+        The head's rigid motion from ``forward`` to ``reverse``, in world mm. A shift along the
+        phase axis cannot be told from a constant field, and is part of ``field``.
+
+    Raises
+    ------
+    UsageError
+        If the phase encodings are not opposite along one axis.
     """
     axis = int(np.abs(forward_phase).argmax())
     if not forward_phase[axis] * reverse_phase[axis] < 0:

@@ -22,10 +22,27 @@ def repair_dropouts(
     mask: np.ndarray,
     slice_axis: int = 2,
 ) -> np.ndarray:
-    """Replace dropped slices in place by their prediction. Return volumes × slices, True there.
+    """Replace, in place, the slices that lost signal by their prediction from the other volumes.
 
-    A slice is dropped if it is at least 10% darker than the other volumes predict, and five
-    robust deviations darker than is usual for its shell. A lone b0 cannot be judged.
+    A slice has dropped out if it is at least 10% darker than predicted, and five robust SDs darker
+    than is usual for its shell. The b0s are judged only if there are three or more.
+
+    Parameters
+    ----------
+    series : ndarray of float, shape (x, y, z, volumes)
+        Before resampling. It is changed in the mask and in a small margin around it.
+    gradients : Gradients
+    geometry : Geometry
+        Where the head lies in each volume.
+    mask : ndarray of bool, shape (x, y, z)
+        The brain.
+    slice_axis : int
+        The axis across the slices.
+
+    Returns
+    -------
+    ndarray of bool, shape (volumes, slices)
+        True for the slices that were replaced.
     """
     predictor = SignalInterpolator(gradients, FOR_PREDICTION).leave_one_out().astype(np.float32)
     dropped = np.zeros((len(gradients), series.shape[slice_axis]), bool)

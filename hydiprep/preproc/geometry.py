@@ -12,7 +12,26 @@ from hydiprep.numerics.sampling import sample_cubic, sample_linear
 
 
 def phase_vector(direction: str | None, readout_time: float | None = None) -> np.ndarray:
-    """Return the displacement in voxels per Hz, for a BIDS direction such as ``j-``."""
+    """Return how far an off-resonance field displaces the image, for a phase-encoding direction.
+
+    Parameters
+    ----------
+    direction : str or None
+        BIDS's ``PhaseEncodingDirection``, such as ``j-``. None gives a zero vector.
+    readout_time : float, optional
+        BIDS's ``TotalReadoutTime``, in seconds. Without it, 1 is used: a field that is estimated
+        with the result is then in voxels, and not in Hz.
+
+    Returns
+    -------
+    ndarray, shape (3,)
+        The displacement along each voxel axis, in voxels per Hz.
+
+    Examples
+    --------
+    >>> phase_vector("j-", 0.05).tolist()
+    [0.0, -0.05, 0.0]
+    """
     vector = np.zeros(3)
     if direction:
         vector["ijk".index(direction[0])] = (readout_time or 1) * (-1 if "-" in direction else 1)
@@ -49,10 +68,34 @@ def _maps(field: Field) -> Sequence[np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """A point x of the first b0, undistorted, is found in volume k at ``matrices[k]`` · x.
+    """Where each point of the head lies in each volume.
 
-    From there the off-resonance ``field`` (Hz) at x displaces it by ``phase[k]`` voxels per Hz.
-    Second-order eddy currents displace it along the same axis by (x, 1) · ``bends[k]`` · (x, 1) mm.
+    A point x of the first b0, undistorted, is found in volume k at ``matrices[k]`` · x. From there
+    the off-resonance field at x and the second-order eddy currents displace it along the phase
+    axis. `Motion.geometry` makes one from estimated motion.
+
+    Parameters
+    ----------
+    grid : Grid
+        That of the series.
+    matrices : ndarray, shape (volumes, 4, 4)
+        Motion and linear eddy currents, from world mm to world mm.
+    phase : ndarray, shape (volumes, 3)
+        Each volume's `phase_vector`, in voxels per Hz.
+    field : ndarray, shape (x, y, z), or Fields, optional
+        The off-resonance field in Hz. `Fields` holds several, for runs with different shims.
+    bends : ndarray, shape (volumes, 4, 4), optional
+        Second-order eddy currents. They displace x by (x, 1) · ``bends[k]`` · (x, 1) mm.
+
+    Examples
+    --------
+    The head moved by 4 mm along x, which is two voxels:
+
+    >>> grid, moved = Grid((8, 8, 8), np.diag([2.0, 2.0, 2.0, 1.0])), np.eye(4)
+    >>> moved[0, 3] = 4
+    >>> geometry = Geometry(grid, moved[None], phase=np.zeros((1, 3)))
+    >>> geometry.invert(0, np.array([5.0, 1.0, 1.0])).tolist()
+    [3.0, 1.0, 1.0]
     """
 
     grid: Grid
@@ -62,9 +105,11 @@ class Geometry:
     bends: np.ndarray | None = None
 
     def field_number(self, volume: int) -> int:
+        """Return the index of a volume's field in `Fields`, or 0 if there are not several."""
         return int(self.field.of_volume[volume]) if isinstance(self.field, Fields) else 0
 
     def voxel_matrix(self, volume: int) -> np.ndarray:
+        """Return a volume's 4 × 4 matrix as one from voxels to voxels."""
         return np.linalg.solve(self.grid.affine, self.matrices[volume] @ self.grid.affine)
 
     def invert(self, volume: int, voxels: np.ndarray) -> np.ndarray:
@@ -152,10 +197,26 @@ def resample(
     *,
     signed: bool = False,
 ) -> np.ndarray:
-    """Undo motion, eddy currents and distortion in one cubic interpolation, with Jacobian.
+    """Undo motion, eddy currents and distortion in one cubic interpolation.
 
-    Outside ``region`` the series is left as it is. Values that the interpolation takes below zero
-    are set to zero, unless the series is ``signed``: that would give real values a noise floor.
+    Values are multiplied by the Jacobian. What moved out of the field of view takes the edge's
+    value. The gradients are not turned here: see `Motion.rotate`.
+
+    Parameters
+    ----------
+    series : ndarray, shape (x, y, z, volumes)
+    geometry : Geometry
+        With a matrix for each volume.
+    region : ndarray of bool, shape (x, y, z), optional
+        The voxels to correct; the others are copied as they are. By default, all are corrected.
+    signed : bool
+        Keep the values that are below zero after the interpolation. Real-valued data need this,
+        because setting them to zero would give a noise floor.
+
+    Returns
+    -------
+    ndarray of float32, shape (x, y, z, volumes)
+        The corrected series, on the same grid and in the same units.
     """
     where = np.ones(series.shape[:3], bool) if region is None else region
     probe = Probe(np.array(np.nonzero(where.T))[::-1], geometry.field)

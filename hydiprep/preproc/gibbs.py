@@ -13,7 +13,23 @@ _WINDOW = 3
 
 
 def remove_ringing(series: np.ndarray, slice_axis: int = 2) -> np.ndarray:
-    """Return a series (x, y, z, volumes) without the ringing in each acquired slice."""
+    """Remove Gibbs ringing from each acquired slice.
+
+    Sharp edges are blurred slightly. Little is gained in zero-filled images, whose ringing is wider
+    than a voxel.
+
+    Parameters
+    ----------
+    series : ndarray, shape (x, y, z, volumes)
+        On the grid on which it was acquired.
+    slice_axis : int
+        The axis across the slices.
+
+    Returns
+    -------
+    ndarray of float32, shape (x, y, z, volumes)
+        A new series, in the same units.
+    """
     result = np.empty_like(series, np.float32)
     source, target = (np.moveaxis(array, slice_axis, 2).T for array in (series, result))
     height, width = source.shape[2:]

@@ -27,10 +27,27 @@ _LEAST_LEAD = 2.0  # and by which the given one must, which is the likelier from
 
 @dataclass(frozen=True, eq=False)
 class GradientCheck:
-    """``axes`` spells the most coherent table in the bvec file's own axes, such as ``-x y z``.
+    """The order and signs of the gradient axes under which fibres are most coherent.
 
-    ``correction`` turns world-axis vectors accordingly. Both say "no change" unless another table
-    wins clearly. ``margin`` is by how many standard errors the given table beats the best other.
+    ``axes`` and ``correction`` both say "no change" unless another table wins clearly.
+
+    Parameters
+    ----------
+    axes : str
+        The best table in the bvec file's own axes, such as ``-x y z``. The given one is ``x y z``.
+    correction : ndarray, shape (3, 3)
+        Takes the given vectors to those of the best table, in world axes.
+    margin : float
+        By how many standard errors the given table beats the best other one. It is negative if the
+        other is better, and 0 if nothing could be measured.
+
+    Examples
+    --------
+    >>> check = GradientCheck("-x y z", np.diag([-1.0, 1.0, 1.0]), margin=-8.0)
+    >>> check.passed, check.decided
+    (False, True)
+    >>> check.fix(Gradients([1000], [[0.6, 0.8, 0]])).bvecs.round(1).tolist()
+    [[-0.6, 0.8, 0.0]]
     """
 
     axes: str
@@ -39,6 +56,7 @@ class GradientCheck:
 
     @property
     def passed(self) -> bool:
+        """Whether no other table is clearly better than the given one. See also `decided`."""
         return self.axes == "x y z"
 
     @property
@@ -47,6 +65,7 @@ class GradientCheck:
         return not self.passed or self.margin > _LEAST_LEAD
 
     def fix(self, gradients: Gradients) -> Gradients:
+        """Return the gradients with ``correction`` applied to their directions."""
         return replace(gradients, bvecs=gradients.bvecs @ self.correction.T)
 
 
@@ -57,7 +76,24 @@ def unmet_requirement(shape: tuple[int, ...]) -> str | None:
 def check_gradients(
     series: np.ndarray, gradients: Gradients, grid: Grid, mask: np.ndarray
 ) -> GradientCheck:
-    """Score all 24 orders and signs of the bvec file's axes."""
+    """Look for flipped or swapped gradient axes, by scoring all 24 orders and signs.
+
+    Parameters
+    ----------
+    series : ndarray, shape (x, y, z, volumes)
+    gradients : Gradients
+        They must determine a tensor.
+    grid : Grid
+        That of the series.
+    mask : ndarray of bool, shape (x, y, z)
+        The brain.
+
+    Returns
+    -------
+    GradientCheck
+        Another table must win by five standard errors. If the mask is too small or its FA too low,
+        the result is ``passed`` but not ``decided``.
+    """
     core = shapes.shrink(mask, grid.zooms.max(), grid.zooms)
     if core.sum() < 4 * _LEAST_POINTS:
         return GradientCheck("x y z", np.eye(3), 0.0)

@@ -38,6 +38,7 @@ def brain_mask(
     Returns
     -------
     ndarray of bool, shape (x, y, z)
+        True in the brain.
     """
     gradients = as_gradients(gradients)
     zooms = np.asarray(zooms, float)

@@ -63,6 +63,7 @@ def intensity_scales(
     Returns
     -------
     ndarray, shape (volumes,)
+        Ratios, with no unit. Divide the series by them.
     """
     runs = np.repeat(np.arange(len(run_lengths)), run_lengths)
     found = explain_brightness(measure_levels(series, gradients, mask), gradients, runs)

@@ -51,11 +51,36 @@ def estimate_motion(
     field: Field = None,
     start: Motion | None = None,
 ) -> Motion:
-    """Return each volume's position relative to the first b0.
+    """Estimate head motion and eddy currents in each volume, relative to the first b0.
 
-    ``phase`` holds a `phase_vector` per volume; without it eddy currents are not fitted.
-    ``start`` is an earlier estimate, which is then only refined. Motion that the images cannot
-    determine, or that does not make them fit better, is left at zero: see `Motion.withheld`.
+    Motion that the images cannot determine, or that does not make them fit better, is not
+    corrected. The result's ``withheld`` says so.
+
+    Parameters
+    ----------
+    series : ndarray, shape (x, y, z, volumes)
+    gradients : Gradients
+    grid : Grid
+        That of the series.
+    mask : ndarray of bool, shape (x, y, z)
+        The brain.
+    phase : ndarray, shape (volumes, 3), optional
+        Each volume's `phase_vector`, in voxels per Hz. Without it, eddy currents are not fitted.
+    field : ndarray, shape (x, y, z), or Fields, optional
+        The off-resonance field in Hz, as in `Geometry`. It needs ``phase``.
+    start : Motion, optional
+        An earlier estimate, which is then only refined.
+
+    Returns
+    -------
+    Motion
+        With a row per volume, in mm and radians. To apply it, pass its ``geometry`` to `resample`,
+        and turn the gradients with its ``rotate``.
+
+    Raises
+    ------
+    UsageError
+        If there are under 7 volumes, under 8 voxels along an axis, or under 4,096 voxels in all.
     """
     if reason := unmet_requirement(grid.shape, len(gradients)):
         raise UsageError(f"motion correction cannot run: {reason}.")

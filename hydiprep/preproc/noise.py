@@ -42,6 +42,7 @@ def estimate_noise(series: np.ndarray, gradients: Gradients, mask: np.ndarray) -
     sigma : float
         In the image's units.
     source : {"air", "MP-PCA", "fluid", "residuals"}
+        What σ was taken from.
     """
     model = fit_noise_model(series, gradients, mask, kind="rician")
     return float(np.median(model.sigma[mask])), model.source
@@ -71,14 +72,18 @@ def fit_noise_model(
         The brain, with its ventricles.
     kind : {"auto", "rician", "chi", "gaussian"}
         Overrules what the data show. For ``"chi"``, the number of channels is still measured.
-    channels, sigma : optional
-        What is known from elsewhere; see `NoiseModel`. Zeros in a map of σ count as unknown.
+    channels : float, optional
+        The effective number of channels, if it is known; see `NoiseModel`. It is ignored if it
+        contradicts ``kind``.
+    sigma : float or ndarray, shape (x, y, z), optional
+        σ of one channel in the image's units, if it is known. Zeros in a map count as unknown.
     denoised : bool
         True if the series is known to be denoised. Otherwise that is found out.
 
     Returns
     -------
     NoiseModel
+        Its ``sigma`` has the shape (x, y, z), and the image's units.
     """
     gradients = as_gradients(gradients)
     if kind not in ("auto", *KINDS):

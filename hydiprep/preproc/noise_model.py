@@ -22,7 +22,7 @@ class Alternative(NamedTuple):
 class NoiseModel:
     """The noise that a series had before any denoising.
 
-    Attributes
+    Parameters
     ----------
     sigma : ndarray, shape (x, y, z)
         The standard deviation of one channel, in the image's units.
@@ -39,6 +39,14 @@ class NoiseModel:
         The σ that each source gives, as a median over the brain.
     alternatives : tuple of Alternative
         Other readings of the same data, which bound the error of Po.
+
+    Examples
+    --------
+    The floor of Rician noise is σ·√(π/2):
+
+    >>> model = NoiseModel(np.full((1, 1, 1), 10.0), 1.0, np.zeros((3, 4)), False, "air", "air")
+    >>> model.kind, round(float(model.floor[0, 0, 0]), 2)
+    ('rician', 12.53)
     """
 
     sigma: np.ndarray

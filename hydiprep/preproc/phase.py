@@ -35,10 +35,16 @@ def remove_phase(series: np.ndarray, slice_axis: int = 2) -> tuple[np.ndarray, n
     Returns
     -------
     real : ndarray, shape (x, y, z, volumes)
-        Signed values.
+        Signed values, in the series' units.
     strays : ndarray, shape (x, y, z)
         The share of each voxel's samples whose phase changed too fast to be followed. These are
         bright, and keep their magnitude.
+
+    Examples
+    --------
+    >>> real, _ = remove_phase(np.full((8, 8, 1, 1), 3 + 4j))
+    >>> round(float(real.mean()), 2)
+    5.0
     """
     real, strays = np.empty(series.shape, np.float32, "F"), np.zeros(series.shape[:3], np.float32)
     source, target, missed = (np.moveaxis(array, slice_axis, 0) for array in (series, real, strays))

@@ -16,12 +16,32 @@ PRODUCTS = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """Per volume: translation (mm) and rotation vector (radians) about ``centre``, in world axes,
-    then the eddy currents' displacement along the phase axis per mm of x, y and z.
+    """The head's position and the eddy currents in each volume, relative to the first b0.
 
-    A ``failed`` volume could not be registered, and has its nearest sound neighbour's position.
-    ``withheld`` says what was not corrected, because the images did not bear it out.
-    ``curvature``, if the images show any, is that displacement per mm² of xx, yy, zz, xy, xz, yz.
+    Parameters
+    ----------
+    parameters : ndarray, shape (volumes, 9)
+        In world axes: a translation (mm), a rotation vector (radians), and the eddy currents'
+        displacement along the phase axis (mm per mm of x, y and z from ``centre``).
+    centre : ndarray, shape (3,)
+        The point that rotations are about, in world mm.
+    failed : ndarray of bool, shape (volumes,)
+        The volumes that could not be registered. Each has the position of the nearest that could.
+    withheld : tuple of str
+        What was not corrected because the images did not support it, with the reason.
+    curvature : ndarray, shape (volumes, 6), optional
+        Second-order eddy currents, if the images show any: the displacement along the phase axis,
+        in mm per mm² of xx, yy, zz, xy, xz and yz.
+
+    Examples
+    --------
+    A shift of 1 mm, and a turn of 0.01 radians that is 0.5 mm at a radius of 50 mm:
+
+    >>> parameters = np.zeros((2, 9))
+    >>> parameters[1, [0, 5]] = 1, 0.01
+    >>> motion = Motion(parameters, centre=np.zeros(3), failed=np.zeros(2, bool))
+    >>> motion.framewise_displacement(radius=50).round(2).tolist()
+    [0.0, 1.5]
     """
 
     parameters: np.ndarray
@@ -31,6 +51,7 @@ class Motion:
     curvature: np.ndarray | None = None
 
     def geometry(self, grid: Grid, phase: np.ndarray, field: Field = None) -> Geometry:
+        """Return the `Geometry`, given a `phase_vector` per volume and any field in Hz."""
         matrices = [
             alignment.about(self.centre, np.eye(3) + np.outer(axis, row[6:]), np.zeros(3))
             @ alignment.rigid_matrix(row, self.centre)

@@ -17,7 +17,7 @@ _SHOT_PHASE = 3.0  # radians, from the head's centre to its edge, at b = 10,000
 class Receiver:
     """How a scanner turns signal into an image. The default gives even Rician noise.
 
-    Attributes
+    Parameters
     ----------
     channels : int
         Channels in a sum of squares. Each has the phantom's noise, so the floor rises with them.

@@ -21,20 +21,64 @@ _RINGING_DETAIL = 3  # how much finer the image is that a ringing slice is cut o
 
 @dataclass(frozen=True, eq=False)
 class Phantom:
-    """What to simulate. Phase encoding runs along the second axis."""
+    """A head, a protocol and the artefacts to simulate. Phase encoding runs along the second axis.
+
+    Parameters
+    ----------
+    gradients : Gradients
+        By default, the scheme of Wu and Alexander 2007.
+    voxel_size : tuple of three floats
+        In mm.
+    shape : tuple of three ints, optional
+        In voxels. By default the image holds the whole head.
+    noise : float
+        σ of one channel, in the units of the tissues' S0, which is 742 in the default white matter.
+    scale : float
+        The head's size over that of an adult human.
+    slowdown : float
+        Every diffusivity is divided by this.
+    wm_slowdown : float
+        Those of white matter are divided by this too.
+    gain : float
+        A factor on the whole image, signal and noise.
+    motion : float
+        The largest excursion along each axis in mm (times ``scale``), and about each in degrees.
+    eddy : float
+        The eddy currents' scale and shear at the strongest gradient, as a share such as 0.02.
+    dropouts : int
+        The number of weighted volumes in which one slice loses 70% of its signal.
+    distortion : float
+        The displacement at the peak of the off-resonance field, in voxels.
+    reverse_phase : bool
+        Whether phase encoding is ``j-`` and not ``j``.
+    seed : int
+        Of the noise, the motion and the dropouts.
+    receiver : Receiver
+        The coil, the kind of noise and the reconstruction.
+    grey, white : Tissue
+        What grey and white matter are made of. By default, the tissues of the 2007 paper.
+
+    Examples
+    --------
+    >>> phantom = Phantom(voxel_size=(4.0, 4.0, 4.0), slowdown=2)
+    >>> phantom.grid.shape  # the head takes 172 × 208 × 172 mm
+    (43, 52, 43)
+    >>> round(phantom.tissues[2].md, 4)  # CSF, at half of its usual 0.003 mm²/s
+    0.0015
+    """
 
     gradients: Gradients = field(default_factory=schemes.hydi)
     voxel_size: tuple[float, float, float] = (2.0, 2.0, 3.0)
-    shape: tuple[int, int, int] | None = None  # by default, the whole head
+    shape: tuple[int, int, int] | None = None
     noise: float = PAPER_NOISE
-    scale: float = 1.0  # of the head
-    slowdown: float = 1.0  # of all diffusion
-    wm_slowdown: float = 1.0  # a further one, of white matter
+    scale: float = 1.0
+    slowdown: float = 1.0
+    wm_slowdown: float = 1.0
     gain: float = 1.0
-    motion: float = 0.0  # the largest excursion along and about each axis, in mm and in degrees
-    eddy: float = 0.0  # scale and shear at the strongest gradient
+    motion: float = 0.0
+    eddy: float = 0.0
     dropouts: int = 0
-    distortion: float = 0.0  # voxels, at the field's peak
+    distortion: float = 0.0
     reverse_phase: bool = False
     seed: int = 0
     receiver: Receiver = field(default_factory=Receiver)
@@ -43,6 +87,7 @@ class Phantom:
 
     @property
     def grid(self) -> Grid:
+        """The image's grid, with axes that point left, forwards and up."""
         size = np.array(self.voxel_size)
         shape = np.array(self.shape or np.ceil(head.EXTENT * self.scale / size), int)
         affine = np.diag([*size * [-1, 1, 1], 1])
@@ -53,6 +98,7 @@ class Phantom:
 
     @property
     def tissues(self) -> list[Tissue]:
+        """GM, WM, CSF and scalp, with their diffusivities slowed."""
         wm = self.white.slowed(self.wm_slowdown)
         return [tissue.slowed(self.slowdown) for tissue in (self.grey, wm, CSF, _SCALP)]
 
@@ -62,6 +108,7 @@ class Phantom:
         return self.noise * self.receiver.noise_at(self.grid.points() / self.scale)
 
     def shares(self, points: np.ndarray) -> np.ndarray:
+        """Return 4 × n: the shares of GM, WM, CSF and scalp in voxels at (3, n) world mm."""
         return head.tissue_shares(
             points / self.scale, tuple(v / self.scale for v in self.voxel_size)
         )
@@ -71,13 +118,26 @@ class Scan(NamedTuple):
     """A simulated series, and what was done to each volume. It is complex if the receiver's is."""
 
     series: np.ndarray
-    matrices: (
-        np.ndarray
-    )  # world to world: from the still head to the volume, eddy currents included
+    matrices: np.ndarray  # in world mm, from the still head to each volume, with eddy currents
     dropped: np.ndarray  # volumes × slices
 
 
 def scan(phantom: Phantom) -> Scan:
+    """Simulate the series that a scanner would give of a phantom.
+
+    Parameters
+    ----------
+    phantom : Phantom
+        The same phantom always gives the same series.
+
+    Returns
+    -------
+    Scan
+        ``series`` (x, y, z, volumes) lies on ``phantom.grid``. It is float32, or complex64 if the
+        receiver stores complex values. ``matrices`` (volumes, 4, 4) take world mm of the still
+        head to each volume, linear eddy currents included. ``dropped`` (volumes, slices) is True
+        where a slice lost signal.
+    """
     rng = np.random.default_rng(phantom.seed)
     gradients, grid = phantom.gradients, phantom.grid
     turns, matrices = _trajectory(phantom, rng)

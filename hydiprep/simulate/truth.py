@@ -7,11 +7,28 @@ from hydiprep.simulate.scanner import READOUT_TIME, Phantom
 
 
 def true_maps(phantom: Phantom) -> dict[str, np.ndarray]:
-    """Return, for the still and undistorted head:
+    """Return the true maps of a phantom's still and undistorted head.
 
-    ``mask``; ``dseg`` (1 GM, 2 WM, 3 CSF, by the largest share) and ``probseg`` (the shares);
-    ``po`` and ``md``; ``bundles`` (each one's share of the voxel) and ``peaks``; ``fieldmap``;
-    ``noise`` (σ) and the coil's ``gain``.
+    Parameters
+    ----------
+    phantom : Phantom
+
+    Returns
+    -------
+    dict of ndarray
+        On ``phantom.grid``, and of shape (x, y, z) unless another is given.
+
+        - ``mask``: True where a voxel is at least half brain.
+        - ``dseg``: 1 for GM, 2 for WM and 3 for CSF, by the largest share; 0 outside the mask.
+        - ``probseg`` (x, y, z, 3): the shares of GM, WM and CSF.
+        - ``po``: Po out to the highest b, with no unit.
+        - ``md``: the mean diffusivity, in mm²/s.
+        - ``bundles`` (x, y, z, 4): the voxel's shares of callosal, corticospinal, longitudinal and
+          radial fibres.
+        - ``peaks`` (x, y, z, 9): the world axes of the three largest, as long as their shares.
+        - ``fieldmap``: the off-resonance field, in Hz.
+        - ``noise``: σ of one channel, in the image's units.
+        - ``gain``: the coil's gain, with no unit.
     """
     grid = phantom.grid
     points = grid.points().reshape(3, -1)
