@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_JITTER = 100.0  # s/mm², either way
-_MAX_SHELLS = 12
+_JITTER = 100.0  # s/mm², either way; a larger one would join shells that were meant to differ
+_MAX_SHELLS = 12  # more clusters than this are shells only if each is well filled
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,9 @@ from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.grid import transform_points
 from hydiprep.numerics.sampling import sample_linear, smooth
 
-_FLUID, _ELASTIC = 1.5, 0.8  # blurs of each update and of the whole field, in lattice steps
+# The blurs of each update and of the whole field, in lattice steps. Wider ones give a smoother
+# warp, which follows less of the anatomy.
+_FLUID, _ELASTIC = 1.5, 0.8
 
 
 def refine_warp(

@@ -16,7 +16,10 @@ from hydiprep.numerics import alignment, shapes
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.grid import Grid, transform_points
 
-_LEAST_SLICES, _LEAST_DEPTH = 8, 0.15  # the depth is a share of the field of view's width
+# A thinner slab is not registered. The depth is a share of the field of view's width.
+_LEAST_SLICES, _LEAST_DEPTH = 8, 0.15
+# A registration fails under this overlap of the brains, under this correlation before the warp, or
+# if it stretches one axis over this many times as much as another.
 _LEAST_DICE, _LEAST_CORRELATION, _MOST_STRAIN = 0.8, 0.45, 1.5
 # In mm around each region, for the channels of tissue and of white matter. They cover the blur of
 # the coarsest warp and a lesion that spills over. The first is narrower so as to keep the

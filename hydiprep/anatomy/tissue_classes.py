@@ -51,7 +51,7 @@ _NOISE_CEILING = 1.25  # times its bias, under which noise leaves five in six is
 _LEAST_CONTRAST_TO_NOISE = 1.0
 _LEAST_S0 = 0.1  # of the usual one; white matter on the dark side of a coil has twice this
 _LEAST_VOXELS = 50  # for medians and spreads of two classes
-_LEAST_CLASS_SHARE = 0.01
+_LEAST_CLASS_SHARE = 0.01  # of the usable voxels; a smaller class is reported as missing
 _CURE = "Look at the tissue classes in the report before using their table."
 
 

@@ -14,10 +14,13 @@ from hydiprep.numerics.kernels import helper, kernel
 if TYPE_CHECKING:
     from dipy.io.stateful_tractogram import StatefulTractogram
 
-MAX_ANGLE = 45.0
-_SHORTEST, _LONGEST = 0.12, 1.5  # of the brain's length
+MAX_ANGLE = 45.0  # degrees in a step; a larger one lets streamlines turn on to crossing fibres
+# Of the brain's length. Shorter streamlines are dropped as fragments, and longer ones as loops.
+_SHORTEST, _LONGEST = 0.12, 1.5
+# Seeds in a batch, and batches between counts of the streamlines. Each batch has its own random
+# numbers, so the result does not depend on the threads, but does depend on the batch's size.
 _BATCH, _BATCHES_AT_ONCE = 1000, 8
-_SEEDS_PER_STREAMLINE = 50  # then give up
+_SEEDS_PER_STREAMLINE = 50  # bounds the time where few seeds give a streamline
 
 
 @dataclass(frozen=True, eq=False)

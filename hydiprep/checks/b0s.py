@@ -12,7 +12,7 @@ _FROM_OTHER_B0 = 0.08
 # Against weighted volumes, anatomy changes it by up to 10% from one slice to the next, and by up
 # to 30% over the brain. That is where b·D is one, and it grows with b·D.
 _FROM_NEIGHBOURS, _FROM_BRAIN, _NEIGHBOURS = 0.12, 0.35, 7
-_LEAST_SLICES = 3
+_LEAST_SLICES = 3  # with fewer, no slice has a neighbour on both sides to be compared with
 
 
 def damaged_slices(

@@ -8,10 +8,10 @@ from hydiprep.checks.findings import Origins, darker_or_brighter
 from hydiprep.preproc.levels import Levels
 
 # In logs.
-_EVEN = 0.04
+_EVEN = 0.04  # a smaller difference between the air of two shells or runs is not reported
 _QUIET = 0.008  # within a shell; ghosts of fat change more than this with the direction
-_ERROR = 0.005
-_LEAST_DRIFT, _LEAST_VOLUMES = 0.025, 20
+_ERROR = 0.005  # allowed for in the air's level, before ghosts are ruled out
+_LEAST_DRIFT, _LEAST_VOLUMES = 0.025, 20  # the smallest drift reported, and shortest run judged
 _GROSS = 0.5  # real b0s have air twice as bright as other volumes, and a gain seldom does that
 
 

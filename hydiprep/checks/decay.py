@@ -15,10 +15,13 @@ from hydiprep.preproc.merge import gain_changes
 # All in logs. An error of brightness counts against the decay that the volume measures.
 _LEAST_ERROR, _SHARE_OF_DECAY = 0.03, 0.12
 _LEAST_IN_MEAN = 0.001  # a volume that moves its shell's mean by less is not worth losing
-_SHARPEST_PEAK, _WIDEST_PEAK = 8.0, 0.45  # in SDs between directions, and in all
+# The error that anisotropy may explain: this many SDs between directions, and at most this in logs.
+_SHARPEST_PEAK, _WIDEST_PEAK = 8.0, 0.45
 _GROSS = 0.15  # no longer a matter of gain or motion, but of the b-value
-_OTHER_B = 0.3
-_NOTABLE_DRIFT = 0.05
+_OTHER_B = 0.3  # two b-values that differ by more (35%) should not be equally bright
+_NOTABLE_DRIFT = 0.05  # a smaller drift is divided out with no warning, if b0s span the run
+# If more of a run's volumes are grossly wrong than both this share and this count, the bval file is
+# blamed and the scan fails.
 _MOST_BAD_SHARE, _ALWAYS_DROPPED = 0.2, 3
 _ANOTHER_TABLE = "Is it the table of another scan, or in another order?"
 _UNCERTAIN = " Another volume or a change of gain would explain it too, so look at the series."

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-_MOST_LISTED = 12
+_MOST_LISTED = 12  # numbers in one message; the rest are only counted, so that it stays readable
 
 
 @dataclass

@@ -28,9 +28,12 @@ _RANGES = {
 _POSSIBLE_MD = 0.01e-3, 4e-3  # water at 37 °C has 3e-3
 _KURTOSIS = 1.5e-4  # mm²/s: the MD of a tensor falls about as 1 / (1 + this × b)
 _AXON_DIFFUSIVITY = 1.2e-3  # the least; living tissue has no more Po than sticks alone of this
+# Of the mask, in an adult's whole brain. A share outside its range gives a warning.
 _SHARES = {"GM": (0.25, 0.7), "WM": (0.22, 0.58), "CSF": (0.01, 0.4)}
 _WHOLE_BRAIN = 700, 2400  # mL, with its CSF; less is a slab
 _MOST_ASYMMETRY = {"MD": 0.1, "FA": 0.2, "Po": 0.12}  # sound brains stay under a third of this
+# The sides are compared only if each has this many voxels of tissue, and if this share of the mask
+# has its mirror image in the mask too.
 _LEAST_SIDE, _LEAST_MIRRORED = 300, 0.75
 
 

@@ -9,18 +9,19 @@ from hydiprep.acquisition.interpolation import FOR_PREDICTION, SignalInterpolato
 from hydiprep.checks.findings import Origins, numbered
 from hydiprep.preproc.bands import bands
 
-_LEAST_SLICE, _LEAST_VOXELS = 0.25, 30  # of the largest slice, and in all
-_LEAST_PEERS = 3
-_LEAST_SIGNAL = 0.1  # of b0
-_DEVIATIONS = 6.0
-_LEAST_SHIFT = 0.12  # of a slice's signal
+# A slice is judged only if it has this share of the largest slice's voxels, and this many voxels.
+_LEAST_SLICE, _LEAST_VOXELS = 0.25, 30
+_LEAST_PEERS = 3  # volumes in a band; with fewer, their median cannot show which one is off
+_LEAST_SIGNAL = 0.1  # of b0; residuals are divided by at least this, or dark shells would stand out
+_DEVIATIONS = 6.0  # robust SDs; with fewer, noise would have sound volumes and slices named
+_LEAST_SHIFT = 0.12  # of a slice's signal; less is not reported, however far it stands out
 # Over what is usual in the shell. Pulsation doubles the residual of low slices in sound scans.
 _LEAST_VOLUME_RATIO, _LEAST_SLICE_RATIO = 1.8, 3.5
 _LEAST_RATIO_OFF_SHELLS = 2.5  # the corners of a lattice are predicted by extrapolation
 # Of the signal. Less harms no map, however far it stands out; and interpolation alone changes the
 # sharp edges of CSF in b0.
 _LEAST_RMS, _LEAST_RMS_OF_B0 = 0.02, 0.06
-_SPILL = 0.6
+_SPILL = 0.6  # of the worst outlier; a weaker one may only have a prediction that the worst spoilt
 
 
 class Residuals(NamedTuple):

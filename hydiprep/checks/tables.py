@@ -13,7 +13,7 @@ from hydiprep.preproc.gradient_check import check_gradients, rearrangements
 from hydiprep.preproc.levels import Core
 
 _AS_GIVEN = "x y z"
-_MOST_VOXELS = 10_000
+_MOST_VOXELS = 10_000  # bounds the time; more voxels are thinned evenly
 # Of correlations between runs. Distortion and noise lower them all alike.
 _LEAST_LEAD, _LEAST_CORRELATION = 0.1, 0.2
 # The tensor's share of the variation over directions, over its share by chance. A table in a random
@@ -22,7 +22,7 @@ _LEAST_FIT, _LEAST_FIT_DENOISED = 2.5, 10.0
 # The variation under which there is too little to judge: over the mean signal, over b0, and, with
 # the noise itself left out, over σ.
 _OF_SIGNAL, _OF_B0, _OF_NOISE = 0.12, 0.04, 1.12
-_LEAST_SPARE_VOLUMES = 4
+_LEAST_SPARE_VOLUMES = 4  # beyond the tensor's unknowns; with none, any table would fit
 _NOISE_SLACK = 1.1  # σ is a median over the brain, and is higher in its middle
 
 

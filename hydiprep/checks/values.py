@@ -8,9 +8,9 @@ from hydiprep.io.images import Image
 
 _INT16_SPAN = 2**16
 _SPANS = (2**12, _INT16_SPAN)  # scanners store 12 or 16 bits
-_LEAST_VOXELS = 10
+_LEAST_VOXELS = 10  # fewer clipped or wrapped voxels may be chance, and are not reported
 _MOST_NEGATIVE = 0.05  # of the bright voxels; noise and ringing make hardly any of them negative
-_MOST_CLIPPED = 0.01  # of the brain
+_MOST_CLIPPED = 0.01  # of the brain; clipping in a smaller share gives no warning
 
 
 def unwrap_values(run: np.ndarray, image: Image) -> list[str]:

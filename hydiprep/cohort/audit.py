@@ -19,6 +19,7 @@ _METRICS = (
     ("mask_volume", "MaskVolume", 0, 0),
     ("registration", "Correlation", -1, 0.02),
 )
+# The robust SDs from which a scan is flagged; and the fewest scans that give a median and a spread.
 _DEVIATIONS, _LEAST_PEERS = 3.5, 5
 
 _ALL = "every measure"

@@ -14,7 +14,7 @@ from hydiprep.resources import available_cpus
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_BLOCK_VOXELS = 4096
+_BLOCK_VOXELS = 4096  # larger blocks take more memory, and smaller ones more calls from Python
 _WORKING_COPIES = 32  # float32 copies of a block that a fit may hold at once
 _allowance: ContextVar[tuple[int, int | None] | None] = ContextVar("allowance", default=None)
 

@@ -13,7 +13,9 @@ from scipy.special import gammaln, i0e
 
 from hydiprep.numerics.kernels import kernel
 
+# Numbers of channels. A measured number is kept between the fewest and the most.
 GAUSSIAN, FEWEST_CHANNELS, RICIAN, MOST_CHANNELS = 0.0, 0.5, 1.0, 128.0
+# The tables cover means up to 128 σ, in steps of σ/128. A higher mean takes the last entry.
 _TABLE_END, _TABLE_SIZE = 128.0, 16385
 _GRID = np.linspace(0, _TABLE_END, _TABLE_SIZE)
 

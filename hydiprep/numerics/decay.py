@@ -25,7 +25,7 @@ _MEAN_ERROR, _AXIS_ERROR = 0.004, 0.01
 # A region's mean loses the noise and keeps the bias, so variance counts for less than squared bias.
 # Its weight goes as a power of the number of b0s: with few it would otherwise swamp the bias.
 _VARIANCE_WEIGHT, _VARIANCE_POWER = 0.17, 0.5
-_KNOT_STEP = 0.25  # in log ρ
+_KNOT_STEP = 0.25  # in log ρ; closer knots leave fewer tissues to determine each
 _SMOOTHING, _RIDGE = 1e-4, 1e-6  # they decide only at rates that few tissues of the prior have
 _RATE_RANGE = 0.02, 6.0  # b·ρ at the last and the first shell; noise hides any rate beyond
 _LEAST_RATIO = 0.5  # of the slope to ρ. No mixture has under 1, but noise must scatter both ways.

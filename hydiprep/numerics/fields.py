@@ -5,8 +5,8 @@ from numpy.polynomial import polynomial
 
 from hydiprep.numerics import shapes
 
-_MOST_POINTS = 20_000
-_ROUNDS = 6
+_MOST_POINTS = 20_000  # bounds the time; more points are thinned evenly
+_ROUNDS = 6  # of reweighting; the first is plain least squares, which outliers still pull
 # Holds at zero the terms that the points do not determine, such as those across a thin slab.
 _RIDGE = 1e-4
 

@@ -5,7 +5,7 @@ import numpy as np
 from hydiprep.numerics.kernels import helper, kernel
 from hydiprep.numerics.solvers import cholesky_solve
 
-_MOST_ATOMS = 48
+_MOST_ATOMS = 48  # non-zero weights in a voxel; it sizes the work arrays, and a fit stops there
 
 
 class NonNegativeFit:

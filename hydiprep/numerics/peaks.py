@@ -9,8 +9,8 @@ import numpy as np
 from hydiprep.numerics import harmonics
 from hydiprep.numerics.kernels import helper, kernel
 
-MAX_PEAKS = 3
-_SAME_PEAK_COSINE = float(np.cos(np.radians(15)))
+MAX_PEAKS = 3  # per voxel; it gives a map of peaks its nine volumes
+_SAME_PEAK_COSINE = float(np.cos(np.radians(15)))  # maxima within 15° count as one
 _LONGEST_STEP = 0.12  # radians, about the grid's spacing
 
 

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 THIN = 5  # voxels; along a shorter axis, slices are treated one by one
 CORRECTED_MARGIN = 0.06  # of the brain's length: how far around the mask the corrections reach
-_LEAST_SLICES, _LEAST_VOXELS = 8, 16**3
+_LEAST_SLICES, _LEAST_VOXELS = 8, 16**3  # in a smaller image, the steps that work in 3-D do not run
 
 
 def too_small(shape: tuple[int, ...]) -> str | None:

@@ -14,9 +14,11 @@ from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.numerics.sampling import sample_linear, smooth
 
-_KNOTS = 12
-_MOST_POINTS = 30_000
-_FINE_BLUR, _COARSE_BLUR, _GAIN_BLUR, _SURFACE = 1 / 110, 1 / 45, 1 / 22, 1 / 28  # of the brain
+_KNOTS = 12  # of the piecewise linear function of b0 that explains a weighted image
+_MOST_POINTS = 30_000  # bounds the time of a step; more points are thinned evenly
+# Shares of the brain's length, so that they serve any species: the blurs of the two passes, the
+# blur that gives the coil's gain, and the depth of the surface that the fine pass leaves out.
+_FINE_BLUR, _COARSE_BLUR, _GAIN_BLUR, _SURFACE = 1 / 110, 1 / 45, 1 / 22, 1 / 28
 
 
 def bands(gradients: Gradients) -> list[np.ndarray]:

@@ -10,8 +10,8 @@ from hydiprep.numerics.sampling import smooth
 from hydiprep.preproc.distortion import estimate_field, move_onto
 from hydiprep.preproc.geometry import Geometry, resample
 
-_DAMAGED_SLICE = 0.12  # in logs
-_MOST_LEFT = 0.9
+_DAMAGED_SLICE = 0.12  # in logs; a smaller jump between slices' sums is put down to movement
+_MOST_LEFT = 0.9  # a field that leaves more of the two b0s' difference is not applied
 # Of the difference after a rigid alignment. Opposite b0s keep about a third, and like ones 0.8.
 _MOST_LEFT_IF_OPPOSITE = 0.6
 # A like b0 of half the readout time also differs by a distortion, but by a third of an opposite's.

@@ -27,11 +27,13 @@ _BRIGHTER = 1.5  # damage mostly takes signal away, so of two b0s that differ th
 # The SDs that are tried. Whole brains have the lowest, and a cord or a small crop the highest.
 _ANISOTROPIES, _SCATTERS = (0.4, 0.15, 0.06, 0.025, 0.01), (0.1, 0.04, 0.02, 0.01, 0.005)
 _DEGREES = {1: 0.1, 2: 1.0, 4: 0.3, 6: 0.05}  # shares of variance; eddy currents give the odd one
+# Prior SDs, in logs: the bounds of a b0's scatter; of a run's gain; and of a shell's level, which
+# is so wide that the level is free.
 _B0_SCATTER, _BETWEEN_RUNS, _FREE = (0.004, 0.015), 0.02, 3.0
 _CLOSE = 4.0  # explanations within this log-likelihood of the best are put to the air
-_TIE = 2.0
+_TIE = 2.0  # a cause is uncertain if a rival comes within this log-likelihood of it
 _MOST_FROM_AIR = 10.0  # ghosts fill the air of real scans, so its say is limited
-_MOST_DRIFT_ERROR = 0.02
+_MOST_DRIFT_ERROR = 0.02  # in logs; a drift with a larger standard error is not fitted
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from hydiprep.numerics.fields import fit_field
 from hydiprep.preproc.bands import bands
 
 _DEGREE = 4  # follows a coil of many small elements, but not a lobe of the brain or a lesion
-_MOST_VOXELS, _LEAST_VOXELS = 20_000, 500
+_MOST_VOXELS, _LEAST_VOXELS = 20_000, 500  # more cost time; fewer cannot tell gain from anatomy
 _HIGHEST_USEFUL_DECAY = 0.12  # of b0; in darker shells the noise floor would stand in for the gain
 
 

@@ -15,9 +15,12 @@ from hydiprep.numerics import alignment, shapes
 from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.numerics.sampling import inside, sample_linear, sample_nearest, smooth
 
-_SPACINGS = (1 / 20, 1 / 40, 1 / 70)  # of the brain's length
+_SPACINGS = (1 / 20, 1 / 40, 1 / 70)  # of the brain's length; coarse first, for a poor start
+# The knots of each contrast's piecewise linear function; and bounds on the work at each level.
 _KNOTS, _MOST_POINTS, _MOST_STEPS = 6, 30_000, 20
-_BLUR, _DETAIL, _GAIN = 0.6, 2.5, 1 / 12  # in lattice steps, twice; of the brain's length
+# Gaussian SDs. In lattice steps: the blur before sampling, and the local mean that is taken off to
+# leave the detail. As a share of the brain's length: the blur that gives the coil's gain.
+_BLUR, _DETAIL, _GAIN = 0.6, 2.5, 1 / 12
 _SURE = 0.6  # a start that explains this much at the second level needs no rival
 _SEARCH = 0.12  # of the brain's length, between further starts
 

@@ -5,8 +5,10 @@ import numpy as np
 LAGS = 4  # zero filling by two leaves a correlation of −0.2 at three voxels, and little beyond
 INDEPENDENT = np.zeros((3, LAGS))
 THROUGH_SLICES = 0.1  # acquired slices share less of their noise than this
-_MOST_VOXELS = 20_000
+_MOST_VOXELS = 20_000  # bounds the time; more voxels are thinned evenly
+# Of voxels at one lag: fewer give no estimate; more cost time.
 _LEAST_PAIRS, _MOST_PAIRS = 100, 4000
+# A weaker correlation is set to zero, so that chance does not enlarge the patches.
 _NEGLIGIBLE = 0.05
 # Magnitudes at the floor keep only about the square of the correlation that bright ones have.
 _BRIGHT_TO_MEAN = 1.3

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from hydiprep.acquisition import Gradients
 
+# In voxels: the smallest samples of air and of fluid that are used, and a bound on the work.
 _LEAST_AIR, _LEAST_FLUID, _MOST_VOXELS = 200, 25, 20_000
 _PUREST_SHARE = 0.004  # of a brain: well under the ventricles of a young adult, which are 1.5%
 _GHOST_RATIO = 1.4  # air is no brighter in b0 than in the outer shell; scalp and ghosts are

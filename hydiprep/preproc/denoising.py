@@ -12,7 +12,7 @@ from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.kernels import kernel
 from hydiprep.preproc.correlation import independent_share, noise_correlation
 
-_LEAST_VOLUMES = 10
+_LEAST_VOLUMES = 10  # each gives one eigenvalue, and fewer do not show the noise's band
 _VOXELS_PER_VOLUME = 1.5  # independent ones in a patch; fewer leave the noise's band too wide
 
 # What to keep of a patch, from its samples, their denoised values and σ.

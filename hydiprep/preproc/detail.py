@@ -9,8 +9,8 @@ from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.numerics.sampling import smooth
 from hydiprep.preproc.bands import bands
 
-_BLUR = 1 / 45  # of the brain's length
-_MOST_VOLUMES = 12
+_BLUR = 1 / 45  # of the brain's length; finer detail than this does not count
+_MOST_VOLUMES = 12  # of a band, in its mean; this bounds the time
 _BEST_DECAY = 0.4  # the share of b0 at which tissues differ most
 # The mean squared change of the contrast, per brain's length of movement. An infant's brain gives
 # 0.3 in its poorest direction, and a bottle of water 0.05 in its best.

@@ -17,6 +17,7 @@ from hydiprep.preproc.geometry import Geometry, resample
 
 # The blur (of the brain's length) and the weight of smoothness, in each round.
 _LEVELS = ((1 / 20, 0.3), (1 / 40, 0.2), (1 / 80, 0.1), (0, 0.1))
+# Gauss-Newton steps in a round, and conjugate-gradient steps in each. The time grows with both.
 _STEPS, _INNER_STEPS = 4, 12
 
 

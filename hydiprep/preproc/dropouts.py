@@ -10,8 +10,8 @@ from hydiprep.numerics.sampling import inside, sample_linear
 from hydiprep.preproc.bands import bands
 from hydiprep.preproc.geometry import Geometry, Probe
 
-_LEAST_LOSS = 0.1
-_DEVIATIONS = 5.0
+_LEAST_LOSS = 0.1  # of the predicted signal; a smaller loss stays, however far it stands out
+_DEVIATIONS = 5.0  # robust SDs; with fewer, noise would have sound slices replaced
 _SLICE_POINTS = 600  # enough to average a slice's noise away
 
 

@@ -6,10 +6,10 @@ from scipy import fft
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.kernels import kernel
 
-LEAST_WIDTH = 16
+LEAST_WIDTH = 16  # voxels; the plan leaves this step out for narrower slices
 # The unshifted line comes first, and so wins ties. Finer steps change the error by under 1%.
 _SHIFTS = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4], np.float32) / 9
-_WINDOW = 3
+_WINDOW = 3  # differences on each side that measure the oscillation; `_choose_shifts` assumes 3
 
 
 def remove_ringing(series: np.ndarray, slice_axis: int = 2) -> np.ndarray:

@@ -15,11 +15,11 @@ from hydiprep.numerics import shapes
 from hydiprep.numerics.grid import Grid
 from hydiprep.numerics.sampling import inside, sample_linear
 
-_MOST_POINTS = 6000
-_LEAST_POINTS = 200
-_STEP = 1 / 22  # of the brain's length
+_MOST_POINTS = 6000  # bounds the time, since each voxel is scored for 24 tables
+_LEAST_POINTS = 200  # in the most anisotropic quarter; with fewer, the check is undecided
+_STEP = 1 / 22  # of the brain's length; a step must reach other voxels, but stay in the bundle
 _LEAST_FA = 0.15  # of the most anisotropic quarter; under it, artefacts would pass for fibres
-_LEAST_REACHED = 0.15  # of a voxel's own squared FA
+_LEAST_REACHED = 0.15  # of a voxel's own squared FA; where a step finds less, it left the fibres
 _SYMMETRIC = np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])  # a 3 × 3 matrix from its lower triangle
 _CERTAINTY = 5.0  # standard errors by which another table must win
 _LEAST_LEAD = 2.0  # and by which the given one must, which is the likelier from the start

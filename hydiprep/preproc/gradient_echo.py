@@ -16,9 +16,10 @@ from hydiprep.preproc.noise_maps import fill_in
 # What one turn of phase spans: in radians, degrees and milliradians, or in integers.
 _TURNS = (1, 2, 2 * np.pi, 360, 4096, 2000 * np.pi, 8192, 65536)
 _LEAST_MAGNITUDE = 0.3  # of the brain's median; the phase of darker voxels is mostly noise
-_BLUR = 0.6  # voxels
+_BLUR = 0.6  # voxels; a wider blur would flatten the field's peaks as well as its noise
 _SURELY_ALIGNED = 0.2  # of the detail; a wrong position explains less
-_WORSE = 0.01  # of the detail that is explained
+_WORSE = 0.01  # of the detail that is explained; a field that loses more is not applied
+# The search for the field's best size: the ratio of one trial to the next, and the trials each way.
 _SCALE_STEP, _MOST_SCALE_STEPS = 1.3, 8
 _BETTER_SCALED = 0.005  # of the outline's detail; a field 1.7 times too large loses 0.016
 _VISIBLE_SHIFT = 0.15  # voxels, RMS; a weaker field changes the fit too little to show a trend

@@ -9,10 +9,12 @@ from hydiprep.acquisition import Gradients
 from hydiprep.numerics import shapes
 from hydiprep.preproc.bands import bands
 
+# In voxels: a bound on the work; the smallest core, under which the whole mask is used; and the
+# least air that is measured.
 _MOST_VOXELS, _LEAST_VOXELS, _LEAST_AIR = 40_000, 200, 300
 _LEAST_SLICE = 0.25  # of the largest; a smaller slice changes too much when the head moves
 _ODD_SLICE = 0.12  # in logs; anisotropy and motion move a slice's mean by less
-_STANDS_OUT = 1.4
+_STANDS_OUT = 1.4  # over the 30th percentile of the background; brighter voxels are scalp or ghosts
 _TINY = 1e-30
 
 

@@ -28,7 +28,7 @@ from hydiprep.preproc.pose import Motion
 from hydiprep.preproc.trajectory import smooth_path
 from hydiprep.preproc.volumes import VolumeAligner, head_lattice
 
-_LEAST_VOLUMES = 7
+_LEAST_VOLUMES = 7  # a b0 and the six directions of a tensor; fewer cannot predict each other
 # Spacing of the points compared (of the brain's length), the prediction's prior, and most rounds.
 _LEVELS = ((1 / 22, FOR_COARSE_MOTION, 12), (1 / 45, FOR_FINE_MOTION, 7))
 _LEAST_HARM = 0.03  # of the misfit; interpolation alone moves it by less

@@ -8,7 +8,7 @@ from hydiprep.acquisition import Gradients
 from hydiprep.models import MODELS, fit_qspace
 from hydiprep.preproc.noise_model import Alternative, NoiseModel
 
-_MOST_VOXELS = 1500
+_MOST_VOXELS = 1500  # bounds the time, since Po is fitted again for each alternative
 _PO_TOLERANCE = 0.03  # differences between groups are 5 to 9%
 # Even σ from air is only this sure, which matters where tissue is barely above the floor.
 _LEAST_ERROR = 0.01

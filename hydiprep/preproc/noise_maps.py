@@ -20,6 +20,7 @@ from hydiprep.preproc.noise_kind import measure_channels
 _MOST_VOLUMES = 60
 _BLURS = (1.5, 2.5, 4.0, 7.0)  # voxels; narrower ones would follow anatomy, not the coils
 _WORTH_IT = 0.01  # the share of the misfit that a narrower blur must remove
+# A bound on the work; and the fewest voxels of fluid that give a map, rather than one even floor.
 _MOST_VOXELS, _LEAST_FLUID = 20_000, 100
 _PLATEAU = 0.12  # the most that fluid's mean falls from the middle shells to the outer one
 _FAST = 0.6  # the most of its b0 that fluid keeps in the weighted volumes, over what tissue keeps

@@ -18,8 +18,8 @@ _LEAST_VOLUMES = 10  # the mean and the error by axis take six
 # The variances that are tried, over that of the noise.
 _WALKS = np.append(0, np.geomspace(1e-3, 1e4, 22))
 _JERKS = np.append(0, np.geomspace(0.5, 1e4, 12))
-_EDDY_SHIFTS = (0.0, 1e3)
-_ERRORS_BY_AXIS = (0.0, 3.0, 20.0)
+_EDDY_SHIFTS = (0.0, 1e3)  # no shift that follows the gradient's sign, or an almost free one
+_ERRORS_BY_AXIS = (0.0, 3.0, 20.0)  # the error that anisotropy causes: none, moderate or large
 _COST = 3.0  # the log likelihood that each part must gain; chance gives that once in a hundred
 _OUTLIER = 4.0  # SDs from what the other volumes suggest
 

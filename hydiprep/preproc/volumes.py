@@ -17,10 +17,10 @@ from hydiprep.preproc.eddy import N_CURVED, N_LINEAR, N_RIGID, Equations, constr
 from hydiprep.preproc.geometry import Field, Geometry, Probe
 from hydiprep.preproc.pose import PRODUCTS, Motion, world_axes
 
-_LEAST_CORRELATION = 0.1
+_LEAST_CORRELATION = 0.1  # with its prediction; under it, a volume's registration has failed
 _DAMPING = 0.8  # every volume and its target move at once, which would overshoot
-_BLUR = 0.45  # of the spacing
-_MOST_MOTION = 0.2  # of the brain's length
+_BLUR = 0.45  # of the spacing; without it, finer detail would alias on the lattice
+_MOST_MOTION = 0.2  # of the brain's length; a larger estimate counts as a failed registration
 _BLOCK = 5  # lattice points along the side of a block; errors in different blocks are independent
 
 

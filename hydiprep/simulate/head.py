@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from hydiprep.anatomy.icbm import tissue_probabilities
 
-CENTRE = np.array([0.0, -18.0, 10.0])
-EXTENT = np.array([172.0, 208.0, 172.0])
+CENTRE = np.array([0.0, -18.0, 10.0])  # of the field of view, and of the head's rotations
+EXTENT = np.array([172.0, 208.0, 172.0])  # mm: the default field of view
 BUNDLES = ("callosal", "corticospinal", "longitudinal", "radial")
 
 

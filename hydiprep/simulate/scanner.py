@@ -13,7 +13,8 @@ from hydiprep.simulate import head, schemes
 from hydiprep.simulate.receiver import Receiver, cut_off_in_k_space
 from hydiprep.simulate.tissues import CSF, GM, PAPER_NOISE, WM, Tissue
 
-READOUT_TIME = 0.05
+READOUT_TIME = 0.05  # seconds; it turns the distortion in voxels into a field in Hz
+# The `Phantom.scale` and `Phantom.slowdown` of a fixed mouse brain.
 MOUSE_SCALE, EX_VIVO_SLOWDOWN = 0.07, 4.0
 _SCALP = Tissue(300, ((1.0, 1.8e-3, 1.8e-3),))
 _RINGING_DETAIL = 3  # how much finer the image is that a ringing slice is cut off from

@@ -7,7 +7,7 @@ import numpy as np
 from hydiprep.acquisition import Gradients
 from hydiprep.simulate import watson
 
-PAPER_NOISE = 32.8
+PAPER_NOISE = 32.8  # σ as in Wu and Alexander 2007, where white matter's S0 is 742
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ FIBRE = Tissue(742, ((0.70, 2.0e-3, 0.75e-3), (0.30, 0.50e-3, 0.04e-3)))
 
 # These values are our own choice, made to give each tissue about its usual MD. Grey matter has no
 # preferred axis, since the phantom gives it none.
-FREE_WATER = 3e-3
+FREE_WATER = 3e-3  # mm²/s, at body temperature
 STICK_WM = Tissue(742, ((0.55, 2.1e-3, 0.0), (0.45, 1.7e-3, 0.6e-3)), kappa=10)
 CORTEX = sticks(0.35, 1.7e-3, kappa=0, s0=962).with_isotropic(0.15, 0.3e-3)
 INFANT_WM = sticks(0.2, 1.8e-3, kappa=5, s0=1100)
