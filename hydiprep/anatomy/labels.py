@@ -99,9 +99,9 @@ def read_labels(path: Path, values: Collection[int] = ()) -> list[Label]:
 
 def _label(value: int, name: str, hemisphere: str | None) -> Label:
     match = _SIDE_IN_NAME.search(name)
-    side = _SIDES.get(
-        (hemisphere or (match and (match[1] or match[2] or match[3])) or "").lower(), "both"
-    )
+    if match and not hemisphere:
+        hemisphere = match[1] or match[2] or match[3]
+    side = _SIDES.get((hemisphere or "").lower(), "both")
     return Label(value, name, _SIDE_IN_NAME.sub("", name, 1) if side != "both" else name, side)
 
 

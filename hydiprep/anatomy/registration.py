@@ -24,7 +24,7 @@ _LEAST_DICE, _LEAST_CORRELATION, _MOST_STRAIN = 0.8, 0.45, 1.5
 # In mm around each region, for the channels of tissue and of white matter. They cover the blur of
 # the coarsest warp and a lesion that spills over. The first is narrower so as to keep the
 # ventricles' walls, which place the callosum and the caudate.
-_BLIND_MARGINS, _BLIND_RAMP = (3.0, 6.0), 2.0
+_EXCLUSION_MARGINS, _EXCLUSION_RAMP = (3.0, 6.0), 2.0
 # The genu is thin, and moves most with the ventricles' size and with distortion. Its FA shows that
 # it is misplaced unless the white matter close by is seen.
 _OWN_MARGINS = {"CCg": (3.0, 3.0)}
@@ -202,11 +202,11 @@ def register_to_template(
 
 def _away_from_regions(grid: Grid) -> Channels:
     """Return, for each channel, 0 in and around the nine regions, and 1 elsewhere."""
-    distances = distance_to_regions(grid.points(), max(_BLIND_MARGINS) + _BLIND_RAMP)
-    trust = [np.ones(grid.shape, np.float32) for _ in _BLIND_MARGINS]
+    distances = distance_to_regions(grid.points(), max(_EXCLUSION_MARGINS) + _EXCLUSION_RAMP)
+    trust = [np.ones(grid.shape, np.float32) for _ in _EXCLUSION_MARGINS]
     for region, distance in distances.items():
-        for volume, margin in zip(trust, _OWN_MARGINS.get(region, _BLIND_MARGINS), strict=True):
-            np.minimum(volume, np.maximum(distance - margin, 0) / _BLIND_RAMP, out=volume)
+        for volume, margin in zip(trust, _OWN_MARGINS.get(region, _EXCLUSION_MARGINS), strict=True):
+            np.minimum(volume, np.maximum(distance - margin, 0) / _EXCLUSION_RAMP, out=volume)
     return Channels(grid, [np.asfortranarray(volume) for volume in trust])
 
 

@@ -52,7 +52,7 @@ _LEAST_CONTRAST_TO_NOISE = 1.0
 _LEAST_S0 = 0.1  # of the usual one; white matter on the dark side of a coil has twice this
 _LEAST_VOXELS = 50  # for medians and spreads of two classes
 _LEAST_CLASS_SHARE = 0.01  # of the usable voxels; a smaller class is reported as missing
-_CURE = "Look at the tissue classes in the report before using their table."
+_ADVICE = "Look at the tissue classes in the report before using their table."
 
 
 class TissueClasses(NamedTuple):
@@ -133,7 +133,7 @@ def classify_tissues(
     probabilities[mask] = posterior.T
     doubt = doubt or _missing_class(posterior[:, usable])
     warnings = (
-        [f"three tissues cannot be told apart with confidence: {doubt}. {_CURE}"] if doubt else []
+        [f"three tissues cannot be told apart with confidence: {doubt}. {_ADVICE}"] if doubt else []
     )
     return TissueClasses(probabilities, warnings)
 

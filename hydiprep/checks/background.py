@@ -8,8 +8,8 @@ from hydiprep.checks.findings import Origins, darker_or_brighter
 from hydiprep.preproc.levels import Levels
 
 # In logs.
-_EVEN = 0.04  # a smaller difference between the air of two shells or runs is not reported
-_QUIET = 0.008  # within a shell; ghosts of fat change more than this with the direction
+_TOLERANCE = 0.04  # a smaller difference between the air of two shells or runs is not reported
+_MOST_SCATTER = 0.008  # within a shell; ghosts of fat change more than this with the direction
 _ERROR = 0.005  # allowed for in the air's level, before ghosts are ruled out
 _LEAST_DRIFT, _LEAST_VOLUMES = 0.025, 20  # the smallest drift reported, and shortest run judged
 _GROSS = 0.5  # real b0s have air twice as bright as other volumes, and a gain seldom does that
@@ -35,7 +35,7 @@ def uneven_background(levels: Levels, groups: list[np.ndarray], origins: Origins
     if air is None or max(map(len, parts)) < 3:
         return []
     departures = [air[own] - np.median(air[own]) for own in parts if len(own) > 2]
-    if np.median(np.abs(np.concatenate(departures))) > _QUIET:
+    if np.median(np.abs(np.concatenate(departures))) > _MOST_SCATTER:
         return []
     parts.sort(key=lambda own: -np.median(levels.brain[own]))
     noise, signal = (np.array([np.median(v[own]) for own in parts]) for v in (air, levels.brain))
@@ -64,7 +64,7 @@ def drifting_background(levels: Levels, origins: Origins, steady: list[int]) -> 
         design = np.column_stack([np.linspace(0, 1, own.sum()), np.ones(own.sum()), signal**2])
         inverse = np.linalg.pinv(design)
         drift, scatter = inverse[0] @ air, np.std(air - design @ inverse @ air)
-        if scatter < 2 * _QUIET and abs(drift) > max(
+        if scatter < 2 * _MOST_SCATTER and abs(drift) > max(
             _LEAST_DRIFT, 6 * scatter * np.linalg.norm(inverse[0])
         ):
             return [
@@ -76,9 +76,13 @@ def drifting_background(levels: Levels, origins: Origins, steady: list[int]) -> 
 
 def _not_from_ghosts(bright: float, dim: float, signal_ratio: float) -> bool:
     """Ghosts add to the air about as the square of the signal. Those of CSF fade faster."""
-    if bright < dim - _EVEN:
+    if bright < dim - _TOLERANCE:
         return True
     close = signal_ratio / np.exp(bright - dim)  # as it would be without the suspected gain
-    if close < 1.7 and bright > _EVEN + 2 * (max(dim, 0) + _ERROR) * close**2 and bright < _GROSS:
+    if (
+        close < 1.7
+        and bright > _TOLERANCE + 2 * (max(dim, 0) + _ERROR) * close**2
+        and bright < _GROSS
+    ):
         return True
-    return signal_ratio > 1.4 and dim > _EVEN and bright < 1.2 * dim
+    return signal_ratio > 1.4 and dim > _TOLERANCE and bright < 1.2 * dim

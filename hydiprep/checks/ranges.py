@@ -79,7 +79,7 @@ def judge_ranges(
             f" {origins.bval_files[0].name}."
         )
     elif subject in _RANGES:
-        findings.warnings += _odd_white_matter(medians, subject, origins, *b_values)[:1]
+        findings.warnings += _white_matter_warnings(medians, subject, origins, *b_values)[:1]
     if tissues is not None:
         shares = {name: float(np.mean(tissues == k)) for k, name in enumerate(TISSUES, start=1)}
         figures["TissueShares"] = shares
@@ -148,7 +148,7 @@ def judge_sides(
     return {"Asymmetry": found}, Findings(warnings=[warning] if unlike else [])
 
 
-def _odd_white_matter(
+def _white_matter_warnings(
     medians: dict[str, float],
     subject: Subject,
     origins: Origins,

@@ -21,7 +21,8 @@ _LEAST_RATIO_OFF_SHELLS = 2.5  # the corners of a lattice are predicted by extra
 # Of the signal. Less harms no map, however far it stands out; and interpolation alone changes the
 # sharp edges of CSF in b0.
 _LEAST_RMS, _LEAST_RMS_OF_B0 = 0.02, 0.06
-_SPILL = 0.6  # of the worst outlier; a weaker one may only have a prediction that the worst spoilt
+# Of the worst outlier; a weaker one may only have a prediction that the worst spoilt.
+_SHARE_OF_WORST = 0.6
 
 
 class Residuals(NamedTuple):
@@ -100,11 +101,12 @@ def judge_residuals(found: Residuals, gradients: Gradients, origins: Origins) ->
         )
         odd_volumes[band] = (whole > limit) * (whole / usual - 1)
         own = np.ix_(band, judged)
-        odd_slices[own] = _odd_slices(found.shift[own], found.rms[own])
+        odd_slices[own] = _outlier_slices(found.shift[own], found.rms[own])
     # A bad volume spoils the predictions of its neighbours too, but less.
-    odd = (odd_slices > _SPILL * odd_slices.max(axis=0)) & (odd_slices > odd_slices.max() / 5)
+    odd = odd_slices > _SHARE_OF_WORST * odd_slices.max(axis=0)
+    odd &= odd_slices > odd_slices.max() / 5
     everywhere = odd.sum(axis=1) > len(judged) / 3
-    volumes = everywhere | (odd_volumes > _SPILL * odd_volumes.max()) & ~odd.any(axis=1)
+    volumes = everywhere | (odd_volumes > _SHARE_OF_WORST * odd_volumes.max()) & ~odd.any(axis=1)
     odd[everywhere] = False
     warnings = []
     if odd.any():
@@ -121,7 +123,7 @@ def judge_residuals(found: Residuals, gradients: Gradients, origins: Origins) ->
     return warnings
 
 
-def _odd_slices(shift: np.ndarray, rms: np.ndarray) -> np.ndarray:
+def _outlier_slices(shift: np.ndarray, rms: np.ndarray) -> np.ndarray:
     """Return, for one shell's volumes × slices, the RMS over the usual one where it stands out."""
     shift = shift - np.median(shift, axis=1, keepdims=True)
     spread = np.maximum(_spread(shift), _spread(shift.ravel()))

@@ -87,7 +87,8 @@ class Screening:
             steady = [
                 run for run in np.unique(parts[1].runs) if not np.ptp(scales[parts[1].runs == run])
             ]
-            gains.warnings = gains.warnings or drifting_background(left, parts[1], steady)
+            if not gains.warnings:
+                gains.warnings = drifting_background(left, parts[1], steady)
         bad |= self._b0s_to_drop(damage, bad)
         scales = scales[~np.isin(np.flatnonzero(sound), list(bad))]
         self._drop(bad)

@@ -6,7 +6,8 @@ from hydiprep.acquisition import Gradients
 from hydiprep.preproc.levels import Core
 
 _LEAST_VOLUMES, _MOST_VOXELS = 7, 4000  # six directions and their trace; a bound on the work
-_CLOSE = 0.35  # of the next closest volume's distance; a measurement has at least its own noise
+# Of the next closest volume's distance; a measurement has at least its own noise.
+_DISTANCE_RATIO = 0.35
 
 
 def trace_images(
@@ -25,6 +26,6 @@ def trace_images(
             for mean in (own.mean(axis=1), np.exp(np.log(np.maximum(own, 1e-30)).mean(axis=1))):
                 distances = np.median(np.abs(own - mean[:, None]), axis=0)
                 closest, second = np.argsort(distances)[:2]
-                if distances[closest] < _CLOSE * distances[second]:
+                if distances[closest] < _DISTANCE_RATIO * distances[second]:
                     found[int(volumes[closest])] = "is the mean of its shell, not a measurement."
     return found

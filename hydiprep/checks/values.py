@@ -41,14 +41,14 @@ def unwrap_values(run: np.ndarray, image: Image) -> list[str]:
         wrapped = run < -span / 64  # real-valued noise is less negative than this
         run[wrapped] += span
         if run.max() > 0.97 * span:
-            raise InputError(image.path, _beyond_repair(_INT16_SPAN))
+            raise InputError(image.path, _overflow_message(_INT16_SPAN))
         warnings.append(
             f"{image.path.name}: {wrapped.sum():,} values had overflowed 16 bits and wrapped around"
             " to negative ones. They were restored."
         )
     for count in _SPANS:
         if _wrapped_to_zero(brightest, run, count * image.unit):
-            raise InputError(image.path, _beyond_repair(count))
+            raise InputError(image.path, _overflow_message(count))
     bright = brightest[np.abs(brightest) > np.percentile(np.abs(brightest), 99) / 4]
     if len(bright) and np.mean(bright < 0) > _MOST_NEGATIVE:
         raise InputError(
@@ -76,7 +76,7 @@ def clipping(b0: np.ndarray, weighted: np.ndarray, name: str) -> list[str]:
     ]
 
 
-def _beyond_repair(count: int) -> str:
+def _overflow_message(count: int) -> str:
     return (
         f"has values that overflowed at {count:,} and wrapped around to small ones, which cannot be"
         " undone. Reconstruct or convert it again, with a lower scale."

@@ -68,7 +68,8 @@ def analyse_cohort(cohort: Cohort, covariates: Sequence[str]) -> Results:
 
 def _write_forms(folder: Path, cohort: Cohort, name: str, found: Measures, desc: str) -> list[Path]:
     def path(form: str) -> Path:
-        return folder / f"seg-{name}{f'_desc-{desc}{form}' if desc or form else ''}_scalarstats.tsv"
+        entity = f"_desc-{desc}{form}" if desc or form else ""
+        return folder / f"seg-{name}{entity}_scalarstats.tsv"
 
     written = [
         measures.write_long(path(""), cohort, found),

@@ -177,9 +177,9 @@ def audit_protocols(members: Sequence[Member]) -> tuple[list[dict[str, Any]], li
             sites[row[column]].add(row["site"] or "no site")
         if len(sites) > 1 and (tolerance is None or max(sites) > (1 + tolerance) * min(sites)):
             shown = sorted(sites) if len(sites) <= 6 else [min(sites), max(sites)]
+            unit = " s" if column.endswith("_time") else ""
             where = "; ".join(
-                f"{value}{' s' * column.endswith('_time')} at {', '.join(sorted(sites[value]))}"
-                for value in shown
+                f"{value}{unit} at {', '.join(sorted(sites[value]))}" for value in shown
             )
             warnings.append(
                 f"{column} differs ({where}). These do not compare:"

@@ -95,9 +95,12 @@ def _standardise(
 def _independent(columns: np.ndarray) -> np.ndarray:
     """Drop the columns that say nothing new, as when none of these scans has some level."""
     kept, everyone = columns[:, :0], np.ones((len(columns), 1))
-    for column in columns.T if len(columns) else ():
+    if not len(columns):
+        return kept
+    for column in columns.T:
         trial = np.column_stack([kept, column])
-        kept = trial if is_separable(everyone, trial) else kept
+        if is_separable(everyone, trial):
+            kept = trial
     return kept
 
 

@@ -77,7 +77,9 @@ def gather_cohort(
     subjects = dataset.subjects(wanted)
     members, absent = [], []
     columns: dict[str, None] = {}
-    for subject in subjects if wanted else sorted({*subjects, *participants}):
+    if not wanted:
+        subjects = sorted({*subjects, *participants})
+    for subject in subjects:
         by_session = read_sessions(dataset.root, subject)
         for record, expected in _scans(dataset.root, out_dir, subject):
             session = names.entities(record.prefix).get("ses", "")

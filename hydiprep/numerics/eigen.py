@@ -32,7 +32,8 @@ def _decompose(elements: np.ndarray, values: np.ndarray, vectors: np.ndarray) ->
         ab, ac, bc = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
         x, y, z = (a, ab, ac) if a >= max(b, c) else (ab, b, bc) if b >= c else (ac, bc, c)
         length = np.sqrt(x * x + y * y + z * z)
-        scale = (1 if z >= 0 else -1) / length if length > 0 else 0.0
+        sign = 1 if z >= 0 else -1
+        scale = sign / length if length > 0 else 0.0
         vectors[row, 0], vectors[row, 1], vectors[row, 2] = x * scale, y * scale, z * scale
 
 

@@ -52,13 +52,13 @@ def _solve(gram: np.ndarray, correlations: np.ndarray, weights: np.ndarray) -> N
                 break
             tolerance = max(tolerance, 1e-6 * steepest)
             active[count] = best
-            count = _settle(gram, correlation, x, active, count + 1, matrix, target)
+            count = _solve_active_set(gram, correlation, x, active, count + 1, matrix, target)
             if x[best] == 0:
                 break
 
 
 @helper
-def _settle(
+def _solve_active_set(
     gram: np.ndarray,
     correlation: np.ndarray,
     x: np.ndarray,

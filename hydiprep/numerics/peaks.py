@@ -77,9 +77,9 @@ def _find_peaks(
         candidate = base + 0.85 * threshold * (high - base)
         count = 0
         for i in range(len(values)):
-            if values[i] >= candidate and _is_summit(values, neighbours, i):
+            if values[i] >= candidate and _is_local_maximum(values, neighbours, i):
                 x, y, z = directions[i, 0], directions[i, 1], directions[i, 2]
-                x, y, z, height = _climb(polynomials[voxel], powers, table, x, y, z)
+                x, y, z, height = _refine_peak(polynomials[voxel], powers, table, x, y, z)
                 count = _insert(found, count, x, y, z, height)
         for rank in range(count):
             if found[rank, 3] - base >= threshold * (found[0, 3] - base):
@@ -89,7 +89,7 @@ def _find_peaks(
 
 
 @helper
-def _is_summit(values: np.ndarray, neighbours: np.ndarray, i: int) -> bool:
+def _is_local_maximum(values: np.ndarray, neighbours: np.ndarray, i: int) -> bool:
     highest = values[i]
     for k in range(6):
         highest = max(highest, values[neighbours[i, k]])
@@ -121,7 +121,7 @@ def tangents(x: float, y: float, z: float) -> tuple[float, float, float, float, 
 
 
 @helper
-def _climb(
+def _refine_peak(
     polynomial: np.ndarray, powers: np.ndarray, table: np.ndarray, x: float, y: float, z: float
 ) -> tuple[float, float, float, float]:
     order = powers[0, 2]

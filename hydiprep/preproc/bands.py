@@ -76,7 +76,8 @@ def align_bands(
         slopes = [
             np.asfortranarray(slope) for slope in alignment.world_gradient(image, grid.affine)
         ]
-        explain, parameters = np.array(features), found[band - 1] * coarse
+        explain = np.array(features)
+        parameters = found[band - 1].copy() if coarse else np.zeros(6)
         weights = np.ones(voxels.shape[1])
         for iteration in range(15):
             where = transform_points(to_voxels @ alignment.rigid_matrix(parameters, centre), points)

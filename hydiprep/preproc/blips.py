@@ -11,12 +11,12 @@ from hydiprep.preproc.distortion import estimate_field, move_onto
 from hydiprep.preproc.geometry import Geometry, resample
 
 _DAMAGED_SLICE = 0.12  # in logs; a smaller jump between slices' sums is put down to movement
-_MOST_LEFT = 0.9  # a field that leaves more of the two b0s' difference is not applied
+_MOST_RESIDUAL = 0.9  # a field that leaves more of the two b0s' difference is not applied
 # Of the difference after a rigid alignment. Opposite b0s keep about a third, and like ones 0.8.
-_MOST_LEFT_IF_OPPOSITE = 0.6
+_MOST_RESIDUAL_IF_OPPOSITE = 0.6
 # A like b0 of half the readout time also differs by a distortion, but by a third of an opposite's.
-_LEAST_OF_LARGEST = 0.6
-_LEAST_BEND = 0.15  # voxels, RMS; what an affine map would do may be motion or eddy currents
+_LEAST_FIELD_RATIO = 0.6
+_LEAST_WARP = 0.15  # voxels, RMS; what an affine map would do may be motion or eddy currents
 
 
 class PairField(NamedTuple):
@@ -42,8 +42,8 @@ class PairField(NamedTuple):
     mended: list[np.ndarray]
 
     def helps(self, mask: np.ndarray) -> bool:
-        where = mask & self.covered
-        return self.left <= _MOST_LEFT and not _differ_only_by_noise(self.images[..., :2], where)
+        before, where = self.images[..., :2], mask & self.covered
+        return self.left <= _MOST_RESIDUAL and not _differ_only_by_noise(before, where)
 
 
 def field_from_pair(
@@ -85,7 +85,7 @@ def field_from_pair(
     before = np.stack([forward, reverse * forward[region].sum() / reverse[region].sum()], axis=3)
     after = resample(before, Geometry(grid, np.array([np.eye(4), motion]), phase, field))
     images = np.concatenate([before, after], axis=3)
-    return PairField(field, images, _left(before, after, mask & covered), covered, mended)
+    return PairField(field, images, _residual_share(before, after, mask & covered), covered, mended)
 
 
 def choose_opposites(
@@ -98,7 +98,7 @@ def choose_opposites(
         else 0
         for found, sign in zip(tried, named, strict=True)
     ]
-    return [size > _LEAST_OF_LARGEST * max(sizes) for size in sizes]
+    return [size > _LEAST_FIELD_RATIO * max(sizes) for size in sizes]
 
 
 def _are_opposite(found: PairField, phase: np.ndarray, grid: Grid, mask: np.ndarray) -> bool:
@@ -106,7 +106,7 @@ def _are_opposite(found: PairField, phase: np.ndarray, grid: Grid, mask: np.ndar
     where = mask & found.covered
     shift = found.field[where] * np.abs(phase).max()
     design = np.column_stack([np.argwhere(where), np.ones(len(shift))])
-    if np.std(shift - design @ np.linalg.lstsq(design, shift)[0]) < _LEAST_BEND:
+    if np.std(shift - design @ np.linalg.lstsq(design, shift)[0]) < _LEAST_WARP:
         return False
     forward, reverse = found.images[..., 0], found.images[..., 1]
     aligned = np.stack([forward, move_onto(forward, [reverse], grid, where)[0]], axis=3)
@@ -114,10 +114,10 @@ def _are_opposite(found: PairField, phase: np.ndarray, grid: Grid, mask: np.ndar
         np.stack([smooth(image, 0.7) for image in np.moveaxis(pair, 3, 0)], axis=3)
         for pair in (aligned, found.images[..., 2:])
     )
-    return found.helps(mask) and _left(before, after, where) < _MOST_LEFT_IF_OPPOSITE
+    return found.helps(mask) and _residual_share(before, after, where) < _MOST_RESIDUAL_IF_OPPOSITE
 
 
-def _left(before: np.ndarray, after: np.ndarray, where: np.ndarray) -> float:
+def _residual_share(before: np.ndarray, after: np.ndarray, where: np.ndarray) -> float:
     return float(np.std(np.diff(after[where])) / max(np.std(np.diff(before[where])), 1e-30))
 
 

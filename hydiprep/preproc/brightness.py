@@ -21,16 +21,17 @@ Kind = Literal["volume", "step", "drift", "bend", "run", "shell"]
 
 # A cost of 12.5 asks for five standard errors. Scanners drift and readjust between runs all the
 # time, so those need only three, if b0s bear them out.
-_RARE, _USUAL = 12.5, 4.5
-_STEP = 14.0  # dearer than one bad volume, where both would do: that is the smaller correction
-_BRIGHTER = 1.5  # damage mostly takes signal away, so of two b0s that differ the darker is blamed
+_RARE_COST, _USUAL_COST = 12.5, 4.5
+_STEP_COST = 14.0  # dearer than one bad volume, where both would do: that is the smaller correction
+# Damage mostly takes signal away, so of two b0s that differ the darker is blamed.
+_BRIGHT_COST = 1.5
 # The SDs that are tried. Whole brains have the lowest, and a cord or a small crop the highest.
 _ANISOTROPIES, _SCATTERS = (0.4, 0.15, 0.06, 0.025, 0.01), (0.1, 0.04, 0.02, 0.01, 0.005)
 _DEGREES = {1: 0.1, 2: 1.0, 4: 0.3, 6: 0.05}  # shares of variance; eddy currents give the odd one
 # Prior SDs, in logs: the bounds of a b0's scatter; of a run's gain; and of a shell's level, which
 # is so wide that the level is free.
-_B0_SCATTER, _BETWEEN_RUNS, _FREE = (0.004, 0.015), 0.02, 3.0
-_CLOSE = 4.0  # explanations within this log-likelihood of the best are put to the air
+_B0_SCATTER, _RUN_SD, _SHELL_SD = (0.004, 0.015), 0.02, 3.0
+_RIVAL_MARGIN = 4.0  # the air decides between causes within this log-likelihood of the best
 _TIE = 2.0  # a cause is uncertain if a rival comes within this log-likelihood of it
 _MOST_FROM_AIR = 10.0  # ghosts fill the air of real scans, so its say is limited
 _MOST_DRIFT_ERROR = 0.02  # in logs; a drift with a larger standard error is not fitted
@@ -138,20 +139,22 @@ def _candidates(gradients: Gradients, runs: np.ndarray) -> Iterator[Cause]:
     for run in map(int, np.unique(runs)):
         own = runs == run
         volumes, b0s = order[own], order[own & gradients.is_b0]
-        yield from (Cause("volume", run, 1.0 * (order == k), _RARE) for k in volumes)
-        yield from (Cause("step", run, 1.0 * (own & (order >= k)), _STEP) for k in volumes[2:-1])
+        yield from (Cause("volume", run, 1.0 * (order == k), _RARE_COST) for k in volumes)
+        yield from (
+            Cause("step", run, 1.0 * (own & (order >= k)), _STEP_COST) for k in volumes[2:-1]
+        )
         if len(volumes) > 2:
             time = own * (order - volumes[0]) / (len(volumes) - 1)
             spanned = spanned_by_b0s(gradients, own)
-            yield Cause("drift", run, time, _USUAL if spanned else _RARE)
+            yield Cause("drift", run, time, _USUAL_COST if spanned else _RARE_COST)
             if spanned and np.sum(np.diff(b0s) > 1) >= 4:
-                yield Cause("bend", run, 4 * time * (1 - time), _USUAL)
+                yield Cause("bend", run, 4 * time * (1 - time), _USUAL_COST)
         if not own.all():
-            yield Cause("run", run, 1.0 * own, _USUAL)
+            yield Cause("run", run, 1.0 * own, _USUAL_COST)
         for shell in np.intersect1d(shells[own], shells[~own]):
             part = own & (shells == shell)
             if shell and part.sum() > 1:
-                yield Cause("shell", run, 1.0 * part, _RARE)
+                yield Cause("shell", run, 1.0 * part, _RARE_COST)
 
 
 def _covariances(gradients: Gradients, runs: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -160,9 +163,9 @@ def _covariances(gradients: Gradients, runs: np.ndarray) -> tuple[np.ndarray, ..
     apart = np.subtract.outer(radius, radius) ** 2 / 2
     # A smooth decay serves scattered samples, and the slope within a jittered shell.
     radial = 4 * np.exp(-apart / 0.35**2) + 0.3**2 * np.exp(-apart / 0.1**2)
-    own_level = np.where(gradients.is_b0 | bool(gradients.shells), _FREE, 0.02)
+    own_level = np.where(gradients.is_b0 | bool(gradients.shells), _SHELL_SD, 0.02)
     radial += np.equal.outer(shells, shells) * own_level**2
-    radial += np.equal.outer(runs, runs) * _BETWEEN_RUNS**2
+    radial += np.equal.outer(runs, runs) * _RUN_SD**2
     cosines = np.clip(gradients.bvecs @ gradients.bvecs.T, -1, 1)
     angular = sum(share * eval_legendre(degree, cosines) for degree, share in _DEGREES.items())
     return radial, angular * np.outer(radius, radius) * np.exp(-apart / 0.5**2), 0.4 + 0.6 * radius
@@ -197,9 +200,8 @@ class _Air:
             scores.append(-(misfits + np.linalg.slogdet(covariance)[1]) / 2)
         best = np.max(scores, axis=0)
         # A bad volume may have any noise, but a step that spares the noise is unusual.
-        support = np.maximum(
-            best[1:], best[0] - [_TIE * (rival.kind == "step") for rival in rivals]
-        )
+        penalties = [_TIE if rival.kind == "step" else 0.0 for rival in rivals]
+        support = np.maximum(best[1:], best[0] - penalties)
         return np.maximum(support - support.max(), -_MOST_FROM_AIR)
 
 
@@ -229,13 +231,15 @@ class _Search:
             precisions = np.sum(self._weighted * self._patterns, axis=0) + 1
             sizes = self._values @ self._weighted / precisions
             gains = sizes**2 * precisions / 2
-            profits = gains - self._costs - _BRIGHTER * ((self._kinds == "volume") & (sizes > 0))
+            profits = gains - self._costs - _BRIGHT_COST * ((self._kinds == "volume") & (sizes > 0))
             loose = np.isin(self._kinds, ("drift", "bend")) & (precisions < _MOST_DRIFT_ERROR**-2)
             profits[loose] = -np.inf
             # Causes mostly come in order of profit, which bounds what the rest can gain.
             if profits.max() <= 0 or total - profits.max() * len(self._values) / 3 > to_beat:
                 break
-            close = np.flatnonzero((profits > 0) & (gains > gains[profits.argmax()] - _CLOSE))
+            close = np.flatnonzero(
+                (profits > 0) & (gains > gains[profits.argmax()] - _RIVAL_MARGIN)
+            )
             chosen = self._choose(close, profits[close], sizes[close])
             total -= profits[chosen]
             direction = self._weighted[:, chosen] / np.sqrt(precisions[chosen])

@@ -20,9 +20,9 @@ _SPACINGS = (1 / 20, 1 / 40, 1 / 70)  # of the brain's length; coarse first, for
 _KNOTS, _MOST_POINTS, _MOST_STEPS = 6, 30_000, 20
 # Gaussian SDs. In lattice steps: the blur before sampling, and the local mean that is taken off to
 # leave the detail. As a share of the brain's length: the blur that gives the coil's gain.
-_BLUR, _DETAIL, _GAIN = 0.6, 2.5, 1 / 12
-_SURE = 0.6  # a start that explains this much at the second level needs no rival
-_SEARCH = 0.12  # of the brain's length, between further starts
+_BLUR, _DETAIL_BLUR, _GAIN_BLUR = 0.6, 2.5, 1 / 12
+_GOOD_FIT = 0.6  # a start that explains this much at the second level needs no rival
+_SEARCH_STEP = 0.12  # of the brain's length, between further starts
 
 
 class Coregistration(NamedTuple):
@@ -69,7 +69,7 @@ def coregister(
         and ``covered`` the share of the brain that lies in the image.
     """
     length = shapes.brain_length(mask, grid.zooms)
-    tents = _tents(contrasts, mask, _GAIN * length / grid.zooms)
+    tents = _tents(contrasts, mask, _GAIN_BLUR * length / grid.zooms)
     image, image_grid = _reduced(image, image_grid, _SPACINGS[-1] * length)
 
     def level(share: float) -> _Level:
@@ -78,7 +78,7 @@ def coregister(
     if start is None:
         coarse, middle = map(level, _SPACINGS[:2])
         found = middle.align(coarse.align(np.eye(4)).matrix)
-        if found.explained < _SURE:
+        if found.explained < _GOOD_FIT:
             tries = [
                 coarse.align(own, 8) for own in _starts(image, image_grid, coarse.centre, length)
             ]
@@ -102,7 +102,7 @@ def outline_fit(
     With the outline it changes smoothly with a distortion, even if the image is flat inside.
     """
     length = shapes.brain_length(mask, grid.zooms)
-    tents = _tents(contrasts, mask, _GAIN * length / grid.zooms)
+    tents = _tents(contrasts, mask, _GAIN_BLUR * length / grid.zooms)
     level = _Level(image, image_grid, tents, grid, mask, _SPACINGS[1] * length, with_outline=True)
     return level.align(matrix, most_steps=1).explained
 
@@ -115,7 +115,7 @@ def mirrored(grid: Grid, centre: np.ndarray) -> Grid:
 def _starts(image: np.ndarray, grid: Grid, centre: np.ndarray, length: float) -> list[np.ndarray]:
     """Return shifts around the headers' and around the middle of the image's head."""
     head = transform_points(grid.affine, np.argwhere(image > image.mean()).mean(axis=0)) - centre
-    steps = _SEARCH * length * np.array(list(product([0], (-1, 0, 1), (-1, 0, 1, 2))))
+    steps = _SEARCH_STEP * length * np.array(list(product([0], (-1, 0, 1), (-1, 0, 1, 2))))
     shifts = [*(steps[:9] / 2), *(head + steps)]
     return [alignment.about(centre, np.eye(3), shift) for shift in shifts]
 
@@ -180,10 +180,10 @@ class _Level:
         self._features = np.array([np.ones(len(self._used)), *map(self._detail, sampled)])
 
     def _detail(self, volume: np.ndarray) -> np.ndarray:
-        return (volume - _local_mean(volume, self._weights, _DETAIL)).ravel()[self._used]
+        return (volume - _local_mean(volume, self._weights, _DETAIL_BLUR)).ravel()[self._used]
 
     def align(self, matrix: np.ndarray, most_steps: int = _MOST_STEPS) -> Coregistration:
-        gain_blur, gain = _GAIN * self._length / self._lattice.zooms, None
+        gain_blur, gain = _GAIN_BLUR * self._length / self._lattice.zooms, None
         robust, explained = np.ones(len(self._used)), 0.0
         for _ in range(most_steps):
             voxels = self._grid.voxels_at(transform_points(matrix, self._points))

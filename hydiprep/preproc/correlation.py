@@ -6,7 +6,7 @@ LAGS = 4  # zero filling by two leaves a correlation of −0.2 at three voxels, 
 INDEPENDENT = np.zeros((3, LAGS))
 THROUGH_SLICES = 0.1  # acquired slices share less of their noise than this
 _MOST_VOXELS = 20_000  # bounds the time; more voxels are thinned evenly
-# Of voxels at one lag: fewer give no estimate; more cost time.
+# Pairs of voxels at one lag. With fewer, its correlation is left at zero; more cost time.
 _LEAST_PAIRS, _MOST_PAIRS = 100, 4000
 # A weaker correlation is set to zero, so that chance does not enlarge the patches.
 _NEGLIGIBLE = 0.05
@@ -28,18 +28,18 @@ def noise_correlation(series: np.ndarray, mask: np.ndarray) -> np.ndarray:
     found = INDEPENDENT.copy()
     if len(voxels) < max(_LEAST_PAIRS, 2 * series.shape[3]):
         return found
-    quiet = _quiet_combinations(samples)
+    quiet = _noise_components(samples)
     # Where the residual is large, it holds signal or motion, which neighbours share too.
     strength = np.linalg.norm((samples - samples.mean(axis=0)) @ quiet, axis=1)
     voxels = voxels[strength <= np.percentile(strength, 75)]
     voxels = voxels[:: 1 + len(voxels) // _MOST_PAIRS]
-    here = _directions(series, voxels, quiet)
+    here = _unit_noise(series, voxels, quiet)
     for axis, lag in np.ndindex(3, LAGS):
         others = voxels + np.eye(3, dtype=int)[axis] * (lag + 1)
         paired = others[:, axis] < mask.shape[axis]
         paired[paired] = mask[tuple(others[paired].T)]
         if paired.sum() >= _LEAST_PAIRS:
-            cosines = np.sum(here[paired] * _directions(series, others[paired], quiet), axis=1)
+            cosines = np.sum(here[paired] * _unit_noise(series, others[paired], quiet), axis=1)
             found[axis, lag] = np.nanmean(cosines)
     return np.where(np.abs(found) > _NEGLIGIBLE, found, 0)
 
@@ -60,7 +60,7 @@ def variance_lost(correlation: np.ndarray) -> float:
     return float(np.prod(np.maximum(1 + 2 * correlation.sum(axis=1), 1)))
 
 
-def _quiet_combinations(samples: np.ndarray) -> np.ndarray:
+def _noise_components(samples: np.ndarray) -> np.ndarray:
     """Return volumes × combinations: the weakest third of the principal components."""
     covariance = np.atleast_2d(np.cov(samples.T))
     covariance += 1e-9 * covariance.trace() * np.eye(len(covariance)) / len(covariance) + 1e-30
@@ -70,7 +70,7 @@ def _quiet_combinations(samples: np.ndarray) -> np.ndarray:
     return scales[:, None] * vectors[:, : max(len(scales) // 3, 1)]
 
 
-def _directions(series: np.ndarray, voxels: np.ndarray, quiet: np.ndarray) -> np.ndarray:
+def _unit_noise(series: np.ndarray, voxels: np.ndarray, quiet: np.ndarray) -> np.ndarray:
     """Return each voxel's noise as a unit vector, so that moving edges do not outweigh the rest."""
     noise = series[tuple(voxels.T)] @ quiet
     noise -= np.nanmedian(noise, axis=0)

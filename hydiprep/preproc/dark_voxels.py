@@ -11,9 +11,9 @@ from hydiprep.acquisition import Gradients
 _LEAST_AIR, _LEAST_FLUID, _MOST_VOXELS = 200, 25, 20_000
 _PUREST_SHARE = 0.004  # of a brain: well under the ventricles of a young adult, which are 1.5%
 _GHOST_RATIO = 1.4  # air is no brighter in b0 than in the outer shell; scalp and ghosts are
-_GONE = 5.0  # the b·D beyond which fluid keeps under 1% of its signal
+_FULL_DECAY = 5.0  # the b·D beyond which fluid keeps under 1% of its signal
 _FLUID_TO_TISSUE, _USUAL_FLUID_TO_TISSUE = 1.8, 4.0  # the least, and the usual, ratio of their D
-_ROOM_WATER, _BODY_WATER = 1.8e-3, 3e-3  # mm²/s: faster than any tissue; the fastest there is
+_ROOM_WATER_D, _BODY_WATER_D = 1.8e-3, 3e-3  # mm²/s: faster than any tissue; the fastest there is
 _MOST_FALL = 0.5  # of the outer shell's power; past this, extrapolating to no tissue is a guess
 _LEAST_COUNTS = 2.0  # under this floor, rounding to whole numbers hides the noise
 
@@ -76,7 +76,9 @@ class Darkest(DarkVoxels):
 
     @property
     def floor(self) -> float:
-        return self.mean * float(np.sqrt(1 - self.tissue_share * self.is_pure))
+        if not self.is_pure:
+            return self.mean
+        return self.mean * float(np.sqrt(1 - self.tissue_share))
 
     @property
     def error(self) -> float:
@@ -129,8 +131,8 @@ def find_darkest(series: np.ndarray, gradients: Gradients, mask: np.ndarray) -> 
     purest, next_purest = signal[order[:count]], signal[order[count : 6 * count]]
     rate = _fluid_diffusivity(purest, signal[:: 1 + len(signal) // _MOST_VOXELS], gradients)
     bvals = gradients.bvals
-    is_fluid = bool(rate * bvals[outer].min() > _GONE)
-    middle = kept[(rate * bvals[kept] > 1.1 * _GONE) & (bvals[kept] < 0.75 * gradients.b_max)]
+    is_fluid = bool(rate * bvals[outer].min() > _FULL_DECAY)
+    middle = kept[(rate * bvals[kept] > 1.1 * _FULL_DECAY) & (bvals[kept] < 0.75 * gradients.b_max)]
     chosen = voxels[order[:count]].T, purest[:, outer].astype(float)
     if not (is_fluid and len(middle)):
         return Darkest(*chosen, is_fluid, middle[:0])
@@ -148,12 +150,12 @@ def _fluid_diffusivity(purest: np.ndarray, brain: np.ndarray, gradients: Gradien
         return float(-np.log(np.clip(np.median(ratios), 1e-3, 1)) / first.b)
 
     fluid, tissue = apparent(purest), apparent(brain)
-    if fluid < min(_FLUID_TO_TISSUE * tissue, _ROOM_WATER):
+    if fluid < min(_FLUID_TO_TISSUE * tissue, _ROOM_WATER_D):
         return 0.0
     if fluid * first.b < 2:
         return fluid
     # The first shell is itself near the floor, and shows only that fluid is at least this fast.
-    return max(fluid, min(_USUAL_FLUID_TO_TISSUE * tissue, _BODY_WATER))
+    return max(fluid, min(_USUAL_FLUID_TO_TISSUE * tissue, _BODY_WATER_D))
 
 
 def _trace_of_tissue(

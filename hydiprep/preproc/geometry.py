@@ -63,7 +63,11 @@ Field = np.ndarray | Fields | None
 
 
 def _maps(field: Field) -> Sequence[np.ndarray]:
-    return () if field is None else field.maps if isinstance(field, Fields) else (field,)
+    if field is None:
+        return ()
+    if isinstance(field, Fields):
+        return field.maps
+    return (field,)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,10 +18,10 @@ _TURNS = (1, 2, 2 * np.pi, 360, 4096, 2000 * np.pi, 8192, 65536)
 _LEAST_MAGNITUDE = 0.3  # of the brain's median; the phase of darker voxels is mostly noise
 _BLUR = 0.6  # voxels; a wider blur would flatten the field's peaks as well as its noise
 _SURELY_ALIGNED = 0.2  # of the detail; a wrong position explains less
-_WORSE = 0.01  # of the detail that is explained; a field that loses more is not applied
+_FIT_TOLERANCE = 0.01  # of the detail that is explained; a field that loses more is not applied
 # The search for the field's best size: the ratio of one trial to the next, and the trials each way.
 _SCALE_STEP, _MOST_SCALE_STEPS = 1.3, 8
-_BETTER_SCALED = 0.005  # of the outline's detail; a field 1.7 times too large loses 0.016
+_LEAST_IMPROVEMENT = 0.005  # of the outline's detail; a field 1.7 times too large loses 0.016
 _VISIBLE_SHIFT = 0.15  # voxels, RMS; a weaker field changes the fit too little to show a trend
 _LEAST_WRAPS = 10  # pairs of neighbours; a few wild voxels do not make a map wrapped
 
@@ -49,7 +49,7 @@ class EchoField(NamedTuple):
 
     @property
     def harms(self) -> bool:
-        return self.fits[1] < max(self.fits[0], self.fits[2]) - _WORSE
+        return self.fits[1] < max(self.fits[0], self.fits[2]) - _FIT_TOLERANCE
 
 
 def measured_voxels(values: np.ndarray) -> np.ndarray:
@@ -68,7 +68,12 @@ def to_radians(phase: np.ndarray, stated_turn: float | None = None) -> np.ndarra
     if turn is None and stated_turn:
         return phase * np.float32(2 * np.pi / stated_turn)
     if turn is None:  # a masked map need not go all the way round, and Siemens's is the usual one
-        turn = 2 * np.pi if max(-low, high) < 13 else 8192 if low < 0 else 4096
+        if max(-low, high) < 13:
+            turn = 2 * np.pi
+        elif low < 0:
+            turn = 8192
+        else:
+            turn = 4096
     is_unsigned = low >= 0 and high > turn / 2
     # Radians from 0 to 2π are the phase itself. Unsigned integers start at −π.
     offset = turn / 2 if is_unsigned and turn >= 4096 else 0
@@ -147,7 +152,9 @@ def field_from_echoes(
         return EchoField(np.zeros(grid.shape, np.float32), (0, 0, 0), 0.0)
     if measured is not None and measured[brain].mean() > 0.5:  # else the zeros are the field itself
         near &= measured
-    trusted = _main_body(near & (magnitude > _LEAST_MAGNITUDE * np.median(magnitude[brain])))
+    trusted = _largest_component(
+        near & (magnitude > _LEAST_MAGNITUDE * np.median(magnitude[brain]))
+    )
     hertz = _extended(_unwrapped(values, trusted, echo_spacing), trusted, magnitude)
     found = []
     for sign in (1, -1):  # the map is aligned twice, each time to a b0 that it has itself unwarped
@@ -175,7 +182,7 @@ def _best_scale(fit_at: Callable[[float], float], shift: float) -> float:
     tried = {1.0: (fit := fit_at(1.0))}
     for first, step in (
         (max(_SCALE_STEP, _VISIBLE_SHIFT / shift), _SCALE_STEP),
-        (1 / _SCALE_STEP,) * 2,
+        (1 / _SCALE_STEP, 1 / _SCALE_STEP),
     ):
         before = fit
         for scale in first * step ** np.arange(_MOST_SCALE_STEPS):
@@ -186,10 +193,10 @@ def _best_scale(fit_at: Callable[[float], float], shift: float) -> float:
     best = max(tried, key=tried.__getitem__)
     # With a scalp in the magnitude, the right field can fit best one step smaller.
     is_far = abs(np.log(best)) > 1.5 * np.log(_SCALE_STEP)
-    return best if is_far and tried[best] > fit + _BETTER_SCALED else 1.0
+    return best if is_far and tried[best] > fit + _LEAST_IMPROVEMENT else 1.0
 
 
-def _main_body(bright: np.ndarray) -> np.ndarray:
+def _largest_component(bright: np.ndarray) -> np.ndarray:
     """Cut off the scalp, whose fat has a phase of its own and would be unwrapped apart."""
     labels, count = ndimage.label(ndimage.binary_erosion(bright, border_value=1))
     if not count:

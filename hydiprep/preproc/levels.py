@@ -13,8 +13,9 @@ from hydiprep.preproc.bands import bands
 # least air that is measured.
 _MOST_VOXELS, _LEAST_VOXELS, _LEAST_AIR = 40_000, 200, 300
 _LEAST_SLICE = 0.25  # of the largest; a smaller slice changes too much when the head moves
-_ODD_SLICE = 0.12  # in logs; anisotropy and motion move a slice's mean by less
-_STANDS_OUT = 1.4  # over the 30th percentile of the background; brighter voxels are scalp or ghosts
+_OUTLIER_SLICE = 0.12  # in logs; anisotropy and motion move a slice's mean by less
+# Over the 30th percentile of the background; brighter voxels are scalp or ghosts.
+_GHOST_RATIO = 1.4
 _TINY = 1e-30
 
 
@@ -77,20 +78,20 @@ def measure_levels(
     shares = np.array([len(own) for own in core.slices.values()], float)
     brain = np.empty(len(gradients))
     for band in filter(len, bands(gradients)):
-        brain[band] = _without_odd_slices(means[band], shares / shares.sum())
+        brain[band] = _without_outlier_slices(means[band], shares / shares.sum())
     kept = signal.mean(axis=1) / (signal[:, gradients.is_b0].sum(axis=1) + _TINY)
     fast = signal[kept <= np.percentile(kept, 33)].mean(axis=0, dtype=float)
     contrast = np.log((fast + _TINY) / (signal.mean(axis=0, dtype=float) + _TINY))
     return Levels(brain, brain + contrast, _air(series, mask, int(np.argmax(gradients.is_b0))))
 
 
-def _without_odd_slices(means: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def _without_outlier_slices(means: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Return the log level of each of volumes × slices."""
     logs = np.log(means)
     profile = np.median(logs - np.median(logs, axis=1, keepdims=True), axis=0)
     departure = logs - profile
     departure = np.abs(departure - np.median(departure, axis=1, keepdims=True))
-    usual = departure <= np.maximum(_ODD_SLICE, 2 * np.median(departure, axis=1, keepdims=True))
+    usual = departure <= np.maximum(_OUTLIER_SLICE, 2 * np.median(departure, axis=1, keepdims=True))
     expected = np.exp(profile) * shares
     return np.log((usual * means) @ shares / (usual @ expected) * expected.sum())
 
@@ -105,5 +106,5 @@ def _air(series: np.ndarray, mask: np.ndarray, first_b0: int) -> np.ndarray | No
     # Scalp and ghosts are found by their neighbours, and only where they stand out. Otherwise the
     # choice would favour low noise in the volume that it was made on.
     around = ndimage.uniform_filter(np.abs(np.nan_to_num(series[..., first_b0])), 5)[voxels]
-    usable &= around <= _STANDS_OUT * np.percentile(around[usable], 30)
+    usable &= around <= _GHOST_RATIO * np.percentile(around[usable], 30)
     return np.log(samples[usable].mean(axis=0, dtype=float) + _TINY)

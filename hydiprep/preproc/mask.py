@@ -43,12 +43,12 @@ def brain_mask(
     gradients = as_gradients(gradients)
     zooms = np.asarray(zooms, float)
     b0 = mean_volume(series, gradients.is_b0)
-    weighted = np.maximum(mean_volume(series, _inner(gradients)), 0)
+    weighted = np.maximum(mean_volume(series, _inner_volumes(gradients)), 0)
     # b0 alone shows CSF and eyes far above tissue; times the weighted mean, the brain is even.
     image = np.sqrt(np.maximum(b0, 0) * weighted)
     if not image.any():
         raise UsageError("the image holds no signal")
-    brain = _bright_body(image, zooms)
+    brain = _foreground(image, zooms)
     if brain is None:
         return b0 > 0
     decay = weighted / np.maximum(b0, 1e-30)
@@ -58,7 +58,7 @@ def brain_mask(
         if gain is not None:
             image, b0 = image / gain, b0 / gain
         dim = b0 < _DIM_B0 * np.median(b0[brain])
-        refined = _bright_body(image, zooms, no_bridge=dim & fast, tissue=~(dim | fast))
+        refined = _foreground(image, zooms, no_bridge=dim & fast, tissue=~(dim | fast))
         brain = brain if refined is None else refined
         if gain is None:
             break
@@ -72,7 +72,7 @@ def _rough_gain(image: np.ndarray, brain: np.ndarray, zooms: np.ndarray) -> np.n
     return gain if high >= _UNEVEN * low else None
 
 
-def _bright_body(
+def _foreground(
     image: np.ndarray,
     zooms: np.ndarray,
     no_bridge: np.ndarray | None = None,
@@ -120,7 +120,7 @@ def mean_of_volumes(volumes: Iterable[np.ndarray], chosen: np.ndarray) -> np.nda
     return np.nan_to_num(np.divide(total, np.float32(chosen.sum())), posinf=0, neginf=0)
 
 
-def _inner(gradients: Gradients) -> np.ndarray:
+def _inner_volumes(gradients: Gradients) -> np.ndarray:
     """Choose the lowest shells that hold a dozen volumes."""
     chosen = np.zeros(len(gradients), bool)
     for shell in gradients.clusters:

@@ -107,7 +107,9 @@ def scales_from(
     b0s = b0s if len(b0s) else np.flatnonzero(gradients.is_b0)
     reference = smooth(series[..., b0s[0]], 1.0) / scales[b0s[0]]
     tissue = mask & (reference > 0)
-    for run in np.unique(runs) if runs[-1] > runs[0] else ():
+    if runs[-1] <= runs[0]:  # a single run
+        return scales / scales[b0s[0]]
+    for run in np.unique(runs):
         own = runs == run
         # The median ratio is blind to the edges that motion and distortion shift.
         ratios = [

@@ -105,7 +105,8 @@ def estimate_motion(
                 break
         return motion
 
-    for share, prior, rounds in _LEVELS[-1:] if start else _LEVELS:
+    levels = _LEVELS[-1:] if start else _LEVELS
+    for share, prior, rounds in levels:
         coarse = share > _LEVELS[-1][0]
         level = VolumeAligner(series, grid, mask, share * length, phase, field, motion.centre)
         predictor = SignalInterpolator(motion.rotate(gradients), prior).leave_one_out()
@@ -120,7 +121,7 @@ def estimate_motion(
                 curved = replace(motion, curvature=np.zeros((len(gradients), 6)))
                 motion = converged(curved, rounds)
             motion = _smoothed(motion, gradients, errors)
-            motion = _keep_what_helps(motion, gradients, level, predictor, length)
+            motion = _undo_harmful_corrections(motion, gradients, level, predictor, length)
         geometry = motion.geometry(grid, phase, field)
         motion = constrained(_join_bands(series, gradients, mask, motion, geometry, coarse))
     if count < 6:
@@ -141,7 +142,7 @@ def _smoothed(motion: Motion, gradients: Gradients, errors: np.ndarray) -> Motio
     return replace(motion, parameters=parameters).fill_failed()
 
 
-def _keep_what_helps(
+def _undo_harmful_corrections(
     motion: Motion, gradients: Gradients, level: VolumeAligner, predictor: np.ndarray, length: float
 ) -> Motion:
     """Leave a band's volumes where they are, against each other, if they fit better so."""
@@ -158,14 +159,16 @@ def _keep_what_helps(
         if len(band) > 2 and gains[band].mean() < -_LEAST_HARM:
             # In a still head it is just the estimate's own error that goes, which is no news.
             if alignment.reach(parameters[band] - unmoved[band], length).max() > _STILL * length:
-                withheld.append(f"the volumes at {_named(band, gradients)} fit better uncorrected")
+                withheld.append(
+                    f"the volumes at {_band_name(band, gradients)} fit better uncorrected"
+                )
             parameters[band] = unmoved[band]
             if curvature is not None:
                 curvature[band] = 0
     return replace(motion, parameters=parameters, curvature=curvature, withheld=tuple(withheld))
 
 
-def _named(band: np.ndarray, gradients: Gradients) -> str:
+def _band_name(band: np.ndarray, gradients: Gradients) -> str:
     return f"b = {gradients.bvals[band].mean():.0f}"
 
 
@@ -205,5 +208,5 @@ def _join_bands(
             continue
         below = parameters[groups[number - 1], :6].mean(axis=0)
         parameters[band, :6] += below - parameters[band, :6].mean(axis=0)
-        withheld.append(f"{_named(band, gradients)} has too little detail to align to lower b")
+        withheld.append(f"{_band_name(band, gradients)} has too little detail to align to lower b")
     return replace(motion, parameters=parameters, withheld=tuple(withheld))

@@ -14,13 +14,14 @@ from hydiprep.preproc.noise_kind import Channels, measure_channels
 from hydiprep.preproc.noise_model import KINDS, Alternative, NoiseModel, kind_of
 
 _AGREE = 0.08  # two sources within this share of each other say the same
-_EVEN = 1.12  # the 95th over the 5th percentile of a map that differs from flat only by chance
+# The 95th over the 5th percentile of a map that differs from flat only by chance.
+_FLAT_RANGE = 1.12
 _SCATTER_ERROR = 0.02  # of σ from MP-PCA, as measured on simulated heads
 _MAP_ERROR = 1.25  # by how much a smooth map may overstate σ where it changes fast
 _BETWEEN_FLUID = 0.1  # the error of a floor that is interpolated from ventricles to sulci
 _MANY_CHANNELS = 8.0  # what a sum of squares over a head coil usually amounts to
 # Raw data scatter as much as their floor says, and interpolated data over half as much.
-_DENOISED = 1.8
+_DENOISED_RATIO = 1.8
 _MOST_ZEROS, _FEW_COUNTS = 0.15, 4.0  # rounding makes fewer zeros, unless σ is under a few counts
 _SHARED_SCATTER = 1.3  # dark voxels' scatter over PCA's, above which their noise is mostly shared
 
@@ -153,13 +154,15 @@ class _Evidence:
                 return bool(shared and correlation[:, 0].min() > THROUGH_SLICES)
             if dark.mean_over_sd > 1.1 * chi.ratio_at_floor(chi.MOST_CHANNELS):
                 return True
-            if shared and dark.mean > _DENOISED * chi.floor(max(measured, 1)) * scatter:
+            if shared and dark.mean > _DENOISED_RATIO * chi.floor(max(measured, 1)) * scatter:
                 return True
         return False
 
     def air_is_raw(self) -> bool:
         """Whether denoising kept to the brain, so that air still shows the kind of noise."""
-        return bool(self.air and self.air.sd > 2 * _DENOISED * self._level and not self._fluid)
+        return bool(
+            self.air and self.air.sd > 2 * _DENOISED_RATIO * self._level and not self._fluid
+        )
 
     def estimates(self, channels: float, denoised: bool) -> dict[str, float]:
         """Return the median σ over the brain by each source."""
@@ -185,7 +188,7 @@ class _Evidence:
         shape = even if denoised or not level else self.scatter / level
         low, high = np.percentile(shape[self.mask], [5, 95])
         sure = fluid if self._fluid_is_sure(estimates) else None
-        if air and high < _EVEN * low and _agree(air, sure or level):
+        if air and high < _FLAT_RANGE * low and _agree(air, sure or level):
             return air * even, "air"
         if sure and not _agree(sure, level):
             return sure * shape, "fluid"
@@ -231,7 +234,7 @@ class _Evidence:
         ceiling = self._ceiling(model.sigma / level, channels) / level
         sure = self._fluid_is_sure(model.estimates)
         for source, estimate in model.estimates.items():
-            if source != model.source and self._counts(source, estimate / level, model, sure):
+            if source != model.source and self._is_conflict(source, estimate / level, model, sure):
                 reason = f"σ is {level:.3g} by {model.source}, but {estimate:.3g} by {source}"
                 found.append(Alternative(reason, min(estimate / level, ceiling), channels))
         if self._fluid and np.mean(self._fluid.samples == 0) > _MOST_ZEROS and level > _FEW_COUNTS:
@@ -250,7 +253,7 @@ class _Evidence:
             found.append(Alternative(reason, factor, _MANY_CHANNELS))
         return found
 
-    def _counts(self, source: str, ratio: float, model: NoiseModel, sure: bool) -> bool:
+    def _is_conflict(self, source: str, ratio: float, model: NoiseModel, sure: bool) -> bool:
         """Whether a source's disagreement has no harmless explanation."""
         if _agree(ratio, 1):
             return False

@@ -19,11 +19,12 @@ from hydiprep.preproc.noise_kind import measure_channels
 # volumes among them, without which σ and the floor are hard to tell apart.
 _MOST_VOLUMES = 60
 _BLURS = (1.5, 2.5, 4.0, 7.0)  # voxels; narrower ones would follow anatomy, not the coils
-_WORTH_IT = 0.01  # the share of the misfit that a narrower blur must remove
+_LEAST_IMPROVEMENT = 0.01  # the share of the misfit that a narrower blur must remove
 # A bound on the work; and the fewest voxels of fluid that give a map, rather than one even floor.
 _MOST_VOXELS, _LEAST_FLUID = 20_000, 100
 _PLATEAU = 0.12  # the most that fluid's mean falls from the middle shells to the outer one
-_FAST = 0.6  # the most of its b0 that fluid keeps in the weighted volumes, over what tissue keeps
+# The most of its b0 that fluid keeps in the weighted volumes, over what tissue keeps.
+_FLUID_RATIO = 0.6
 _UNEVEN = 1.15  # traces of tissue in the sulci can feign a smaller range
 
 
@@ -68,7 +69,8 @@ def floor_map(
     )
     kept = weighted / np.maximum(b0, 1e-30)
     where = np.zeros(mask.shape, bool)
-    where[mask] = (np.abs(middle - outer) < _PLATEAU * outer) & (kept < _FAST * np.nanmedian(kept))
+    is_fast = kept < _FLUID_RATIO * np.nanmedian(kept)
+    where[mask] = (np.abs(middle - outer) < _PLATEAU * outer) & is_fast
     if where.sum() < _LEAST_FLUID:
         return fluid.floor * even
     # The ventricles are few voxels, but they alone speak for the middle of the brain.
@@ -136,7 +138,7 @@ def _pool(halves: np.ndarray) -> np.ndarray:
     blurs = [np.full(3, width) for width in reversed(_BLURS)]
     blurs += [np.where(np.arange(3) == axis, 0, _BLURS[1]) for axis in range(3)]
     misfits = np.array(parallel_map(misfit, blurs))
-    best = blurs[int(np.argmax(misfits <= (1 + _WORTH_IT) * misfits.min()))]
+    best = blurs[int(np.argmax(misfits <= (1 + _LEAST_IMPROVEMENT) * misfits.min()))]
     return fill_in(_blurred(halves.mean(axis=3), known, best), known)
 
 

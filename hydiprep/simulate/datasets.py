@@ -70,7 +70,7 @@ def simulate_cohort(
         if n_subjects > 1:
             traits |= {
                 "site": f"site{site + 1}",
-                "group": ("control", "patient")[patient],
+                "group": "patient" if patient else "control",
                 "age": int(rng.integers(20, 70)),
             }
         yield Subject(f"{index + 1:0{max(2, len(str(n_subjects)))}}", phantom, traits)

@@ -92,8 +92,9 @@ class Phantom:
         size = np.array(self.voxel_size)
         shape = np.array(self.shape or np.ceil(head.EXTENT * self.scale / size), int)
         affine = np.diag([*size * [-1, 1, 1], 1])
-        # A slab is centred higher up, on the cerebrum.
-        centre = head.CENTRE + np.array([0, 0, 14]) * (shape[2] * size[2] < 120 * self.scale)
+        centre = head.CENTRE
+        if shape[2] * size[2] < 120 * self.scale:  # a slab is centred higher up, on the cerebrum
+            centre = centre + np.array([0, 0, 14])
         affine[:3, 3] = centre * self.scale - affine[:3, :3] @ (shape - 1) / 2
         return Grid(tuple(shape.tolist()), affine)
 
@@ -143,9 +144,9 @@ def scan(phantom: Phantom) -> Scan:
     gradients, grid = phantom.gradients, phantom.grid
     turns, matrices = _trajectory(phantom, rng)
     dropped = np.zeros((len(gradients), grid.shape[2]), bool)
-    victims = rng.choice(np.flatnonzero(~gradients.is_b0), phantom.dropouts, replace=False)
+    damaged = rng.choice(np.flatnonzero(~gradients.is_b0), phantom.dropouts, replace=False)
     dropped[
-        victims, rng.integers(int(0.35 * grid.shape[2]), int(0.7 * grid.shape[2]) + 1, len(victims))
+        damaged, rng.integers(int(0.35 * grid.shape[2]), int(0.7 * grid.shape[2]) + 1, len(damaged))
     ] = True
     receiver, sigma = phantom.receiver, phantom.sigma
     rendered, points = _rendering(phantom)
