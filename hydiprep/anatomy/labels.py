@@ -30,7 +30,18 @@ _NAME_COLUMNS = ("name", "label", "label_name", "region", "structure", "abbrevia
 
 
 class Label(NamedTuple):
-    """``region`` is ``name`` without its side; ``hemisphere`` is L, R or both."""
+    """One label of a label image.
+
+    Parameters
+    ----------
+    value : int
+        The number that its voxels hold.
+    name : str
+        Its full name, such as ``PLIC_L``.
+    region : str
+        The name without its side, such as ``PLIC``. The two sides of a structure share it.
+    hemisphere : {"L", "R", "both"}
+    """
 
     value: int
     name: str
@@ -88,9 +99,9 @@ def read_labels(path: Path, values: Collection[int] = ()) -> list[Label]:
 
 def _label(value: int, name: str, hemisphere: str | None) -> Label:
     match = _SIDE_IN_NAME.search(name)
-    side = _SIDES.get(
-        (hemisphere or (match and (match[1] or match[2] or match[3])) or "").lower(), "both"
-    )
+    if match and not hemisphere:
+        hemisphere = match[1] or match[2] or match[3]
+    side = _SIDES.get((hemisphere or "").lower(), "both")
     return Label(value, name, _SIDE_IN_NAME.sub("", name, 1) if side != "both" else name, side)
 
 

@@ -51,8 +51,8 @@ _NOISE_CEILING = 1.25  # times its bias, under which noise leaves five in six is
 _LEAST_CONTRAST_TO_NOISE = 1.0
 _LEAST_S0 = 0.1  # of the usual one; white matter on the dark side of a coil has twice this
 _LEAST_VOXELS = 50  # for medians and spreads of two classes
-_LEAST_CLASS_SHARE = 0.01
-_CURE = "Look at the tissue classes in the report before using their table."
+_LEAST_CLASS_SHARE = 0.01  # of the usable voxels; a smaller class is reported as missing
+_ADVICE = "Look at the tissue classes in the report before using their table."
 
 
 class TissueClasses(NamedTuple):
@@ -100,15 +100,18 @@ def classify_tissues(
     mask : (x, y, z) bool array
         The brain.
     zooms : (3,) array
-        The voxel size.
+        The voxel size in mm.
     noise : float or (voxels,) array, optional
-        σ before any denoising. Without it, the noise is taken to be even and its floor stays.
+        σ before any denoising, in the signal's units. Without it, the noise is taken to be even
+        and its floor stays.
     channels : float
         Of the noise: 1 if Rician, 0 if Gaussian, and else that of a sum of squares.
 
     Returns
     -------
     TissueClasses
+        ``probabilities`` (x, y, z, 3) of GM, WM and CSF, which are zero outside the mask; and
+        ``warnings``, which is empty if three tissues could be told apart.
     """
     s0 = signal[:, gradients.is_b0].mean(axis=1)
     usable = _usable_voxels(signal, s0, mask)
@@ -130,7 +133,7 @@ def classify_tissues(
     probabilities[mask] = posterior.T
     doubt = doubt or _missing_class(posterior[:, usable])
     warnings = (
-        [f"three tissues cannot be told apart with confidence: {doubt}. {_CURE}"] if doubt else []
+        [f"three tissues cannot be told apart with confidence: {doubt}. {_ADVICE}"] if doubt else []
     )
     return TissueClasses(probabilities, warnings)
 

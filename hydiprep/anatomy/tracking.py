@@ -14,10 +14,13 @@ from hydiprep.numerics.kernels import helper, kernel
 if TYPE_CHECKING:
     from dipy.io.stateful_tractogram import StatefulTractogram
 
-MAX_ANGLE = 45.0
-_SHORTEST, _LONGEST = 0.12, 1.5  # of the brain's length
+MAX_ANGLE = 45.0  # degrees in a step; a larger one lets streamlines turn on to crossing fibres
+# Of the brain's length. Shorter streamlines are dropped as fragments, and longer ones as loops.
+_SHORTEST, _LONGEST = 0.12, 1.5
+# Seeds in a batch, and batches between counts of the streamlines. Each batch has its own random
+# numbers, so the result does not depend on the threads, but does depend on the batch's size.
 _BATCH, _BATCHES_AT_ONCE = 1000, 8
-_SEEDS_PER_STREAMLINE = 50  # then give up
+_SEEDS_PER_STREAMLINE = 50  # bounds the time where few seeds give a streamline
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +100,36 @@ def track(
     threshold: float | None = None,
     max_angle: float = MAX_ANGLE,
 ) -> Tractogram:
-    """Follow ``peaks`` (x, y, z, 3n) both ways from random seeds until there are ``count``.
+    """Follow peaks both ways from random seeds, by deterministic tractography.
 
     Each step, of half a voxel, blends the best-aligned peak of the eight voxels around. A
-    streamline ends where most of them lie under ``threshold`` or turn by over ``max_angle``.
+    streamline ends where most of them lie under ``threshold`` or turn by over ``max_angle``. It is
+    kept if its length is between 0.12 and 1.5 times that of the brain.
+
+    Parameters
+    ----------
+    peaks : ndarray, shape (x, y, z, 3 × n)
+        Up to n vectors per voxel, in world axes, the strongest first. Absent ones are zero.
+    anisotropy : ndarray, shape (x, y, z)
+        The map that stops the streamlines, such as QA or FA.
+    mask : ndarray of bool, shape (x, y, z)
+        The brain.
+    grid : Grid
+        That of the maps.
+    count : int
+        The number of streamlines wanted.
+    seed : int
+        Of the random numbers. The same seed gives the same streamlines.
+    threshold : float, optional
+        In the units of ``anisotropy``. By default it is 0.6 of Otsu's threshold in the mask.
+    max_angle : float
+        The largest turn in one step, in degrees.
+
+    Returns
+    -------
+    Tractogram
+        In world mm. It has fewer than ``count`` streamlines if about 50 seeds for each were not
+        enough.
     """
     threshold = stopping_threshold(anisotropy, mask) if threshold is None else threshold
     usable = np.pad(mask & (anisotropy > threshold) & peaks[..., :3].any(axis=3), 1)

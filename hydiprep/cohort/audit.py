@@ -19,6 +19,7 @@ _METRICS = (
     ("mask_volume", "MaskVolume", 0, 0),
     ("registration", "Correlation", -1, 0.02),
 )
+# The robust SDs from which a scan is flagged; and the fewest scans that give a median and a spread.
 _DEVIATIONS, _LEAST_PEERS = 3.5, 5
 
 _ALL = "every measure"
@@ -176,9 +177,9 @@ def audit_protocols(members: Sequence[Member]) -> tuple[list[dict[str, Any]], li
             sites[row[column]].add(row["site"] or "no site")
         if len(sites) > 1 and (tolerance is None or max(sites) > (1 + tolerance) * min(sites)):
             shown = sorted(sites) if len(sites) <= 6 else [min(sites), max(sites)]
+            unit = " s" if column.endswith("_time") else ""
             where = "; ".join(
-                f"{value}{' s' * column.endswith('_time')} at {', '.join(sorted(sites[value]))}"
-                for value in shown
+                f"{value}{unit} at {', '.join(sorted(sites[value]))}" for value in shown
             )
             warnings.append(
                 f"{column} differs ({where}). These do not compare:"

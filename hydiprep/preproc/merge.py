@@ -63,6 +63,7 @@ def intensity_scales(
     Returns
     -------
     ndarray, shape (volumes,)
+        Ratios, with no unit. Divide the series by them.
     """
     runs = np.repeat(np.arange(len(run_lengths)), run_lengths)
     found = explain_brightness(measure_levels(series, gradients, mask), gradients, runs)
@@ -106,7 +107,9 @@ def scales_from(
     b0s = b0s if len(b0s) else np.flatnonzero(gradients.is_b0)
     reference = smooth(series[..., b0s[0]], 1.0) / scales[b0s[0]]
     tissue = mask & (reference > 0)
-    for run in np.unique(runs) if runs[-1] > runs[0] else ():
+    if runs[-1] <= runs[0]:  # a single run
+        return scales / scales[b0s[0]]
+    for run in np.unique(runs):
         own = runs == run
         # The median ratio is blind to the edges that motion and distortion shift.
         ratios = [

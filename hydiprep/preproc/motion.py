@@ -28,7 +28,7 @@ from hydiprep.preproc.pose import Motion
 from hydiprep.preproc.trajectory import smooth_path
 from hydiprep.preproc.volumes import VolumeAligner, head_lattice
 
-_LEAST_VOLUMES = 7
+_LEAST_VOLUMES = 7  # a b0 and the six directions of a tensor; fewer cannot predict each other
 # Spacing of the points compared (of the brain's length), the prediction's prior, and most rounds.
 _LEVELS = ((1 / 22, FOR_COARSE_MOTION, 12), (1 / 45, FOR_FINE_MOTION, 7))
 _LEAST_HARM = 0.03  # of the misfit; interpolation alone moves it by less
@@ -51,11 +51,36 @@ def estimate_motion(
     field: Field = None,
     start: Motion | None = None,
 ) -> Motion:
-    """Return each volume's position relative to the first b0.
+    """Estimate head motion and eddy currents in each volume, relative to the first b0.
 
-    ``phase`` holds a `phase_vector` per volume; without it eddy currents are not fitted.
-    ``start`` is an earlier estimate, which is then only refined. Motion that the images cannot
-    determine, or that does not make them fit better, is left at zero: see `Motion.withheld`.
+    Motion that the images cannot determine, or that does not make them fit better, is not
+    corrected. The result's ``withheld`` says so.
+
+    Parameters
+    ----------
+    series : ndarray, shape (x, y, z, volumes)
+    gradients : Gradients
+    grid : Grid
+        That of the series.
+    mask : ndarray of bool, shape (x, y, z)
+        The brain.
+    phase : ndarray, shape (volumes, 3), optional
+        Each volume's `phase_vector`, in voxels per Hz. Without it, eddy currents are not fitted.
+    field : ndarray, shape (x, y, z), or Fields, optional
+        The off-resonance field in Hz, as in `Geometry`. It needs ``phase``.
+    start : Motion, optional
+        An earlier estimate, which is then only refined.
+
+    Returns
+    -------
+    Motion
+        With a row per volume, in mm and radians. To apply it, pass its ``geometry`` to `resample`,
+        and turn the gradients with its ``rotate``.
+
+    Raises
+    ------
+    UsageError
+        If there are under 7 volumes, under 8 voxels along an axis, or under 4,096 voxels in all.
     """
     if reason := unmet_requirement(grid.shape, len(gradients)):
         raise UsageError(f"motion correction cannot run: {reason}.")
@@ -80,7 +105,8 @@ def estimate_motion(
                 break
         return motion
 
-    for share, prior, rounds in _LEVELS[-1:] if start else _LEVELS:
+    levels = _LEVELS[-1:] if start else _LEVELS
+    for share, prior, rounds in levels:
         coarse = share > _LEVELS[-1][0]
         level = VolumeAligner(series, grid, mask, share * length, phase, field, motion.centre)
         predictor = SignalInterpolator(motion.rotate(gradients), prior).leave_one_out()
@@ -95,7 +121,7 @@ def estimate_motion(
                 curved = replace(motion, curvature=np.zeros((len(gradients), 6)))
                 motion = converged(curved, rounds)
             motion = _smoothed(motion, gradients, errors)
-            motion = _keep_what_helps(motion, gradients, level, predictor, length)
+            motion = _undo_harmful_corrections(motion, gradients, level, predictor, length)
         geometry = motion.geometry(grid, phase, field)
         motion = constrained(_join_bands(series, gradients, mask, motion, geometry, coarse))
     if count < 6:
@@ -116,7 +142,7 @@ def _smoothed(motion: Motion, gradients: Gradients, errors: np.ndarray) -> Motio
     return replace(motion, parameters=parameters).fill_failed()
 
 
-def _keep_what_helps(
+def _undo_harmful_corrections(
     motion: Motion, gradients: Gradients, level: VolumeAligner, predictor: np.ndarray, length: float
 ) -> Motion:
     """Leave a band's volumes where they are, against each other, if they fit better so."""
@@ -133,14 +159,16 @@ def _keep_what_helps(
         if len(band) > 2 and gains[band].mean() < -_LEAST_HARM:
             # In a still head it is just the estimate's own error that goes, which is no news.
             if alignment.reach(parameters[band] - unmoved[band], length).max() > _STILL * length:
-                withheld.append(f"the volumes at {_named(band, gradients)} fit better uncorrected")
+                withheld.append(
+                    f"the volumes at {_band_name(band, gradients)} fit better uncorrected"
+                )
             parameters[band] = unmoved[band]
             if curvature is not None:
                 curvature[band] = 0
     return replace(motion, parameters=parameters, curvature=curvature, withheld=tuple(withheld))
 
 
-def _named(band: np.ndarray, gradients: Gradients) -> str:
+def _band_name(band: np.ndarray, gradients: Gradients) -> str:
     return f"b = {gradients.bvals[band].mean():.0f}"
 
 
@@ -180,5 +208,5 @@ def _join_bands(
             continue
         below = parameters[groups[number - 1], :6].mean(axis=0)
         parameters[band, :6] += below - parameters[band, :6].mean(axis=0)
-        withheld.append(f"{_named(band, gradients)} has too little detail to align to lower b")
+        withheld.append(f"{_band_name(band, gradients)} has too little detail to align to lower b")
     return replace(motion, parameters=parameters, withheld=tuple(withheld))

@@ -16,7 +16,7 @@ _WIDTHS = (4.0, 2.0, 1.0)  # of the Gaussians, in voxels, from the widest down
 _LEAST_SNR = 10.0
 _STRAY = 4.0  # an imaginary part of this many σ is signal whose phase was not followed
 _FLAT_BAND = (0.1, 0.2)  # cycles per voxel: above the phase's detail, below any zero filling
-_TRIAL_VOLUMES, _TRIAL_SLICES = 12, 4
+_TRIAL_VOLUMES, _TRIAL_SLICES = 12, 4  # samples for σ and for the lost signal; more cost time
 _LEAST_KEPT = 0.95  # of b0's magnitude in its real part; at an SNR of 5, noise leaves 0.98
 _MOST_STRAYS = 0.02  # for each stray sample, a dimmer one has lost signal unseen
 _MOST_LOSS = 0.015  # of the mean signal; grey matter loses about twice as much of its Po
@@ -35,10 +35,16 @@ def remove_phase(series: np.ndarray, slice_axis: int = 2) -> tuple[np.ndarray, n
     Returns
     -------
     real : ndarray, shape (x, y, z, volumes)
-        Signed values.
+        Signed values, in the series' units.
     strays : ndarray, shape (x, y, z)
         The share of each voxel's samples whose phase changed too fast to be followed. These are
         bright, and keep their magnitude.
+
+    Examples
+    --------
+    >>> real, _ = remove_phase(np.full((8, 8, 1, 1), 3 + 4j))
+    >>> round(float(real.mean()), 2)
+    5.0
     """
     real, strays = np.empty(series.shape, np.float32, "F"), np.zeros(series.shape[:3], np.float32)
     source, target, missed = (np.moveaxis(array, slice_axis, 0) for array in (series, real, strays))
