@@ -82,7 +82,12 @@ class MergeRuns(Step):
         else:
             mask, lengths, turned = self._mask(scan, grid), np.bincount(origins.runs), False
             scales = intensity_scales(
-                series, gradients, mask, lengths.tolist(), drift=self.inputs.drift
+                series,
+                gradients,
+                mask,
+                lengths.tolist(),
+                drift=self.inputs.drift,
+                slice_axis=self.inputs.slice_axis,
             )
             series /= scales.astype(np.float32)
         bval_file, bvec_file = write_gradients(scan.gradients, grid.affine, self._folder / "dwi")

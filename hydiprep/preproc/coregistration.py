@@ -116,7 +116,7 @@ def _starts(image: np.ndarray, grid: Grid, centre: np.ndarray, length: float) ->
     """Return shifts around the headers' and around the middle of the image's head."""
     head = transform_points(grid.affine, np.argwhere(image > image.mean()).mean(axis=0)) - centre
     steps = _SEARCH_STEP * length * np.array(list(product([0], (-1, 0, 1), (-1, 0, 1, 2))))
-    shifts = [*(steps[:9] / 2), *(head + steps)]
+    shifts = [*(steps[steps[:, 2] < 1.5 * _SEARCH_STEP * length] / 2), *(head + steps)]
     return [alignment.about(centre, np.eye(3), shift) for shift in shifts]
 
 

@@ -43,6 +43,7 @@ def intensity_scales(
     run_lengths: Sequence[int],
     *,
     drift: bool = True,
+    slice_axis: int = 2,
 ) -> np.ndarray:
     """Return each volume's gain, relative to the first b0.
 
@@ -59,6 +60,8 @@ def intensity_scales(
         The number of volumes in each run.
     drift : bool
         Whether to fit drift, besides steps and the gains of the runs.
+    slice_axis : int
+        The axis across the slices, some of which may have lost signal.
 
     Returns
     -------
@@ -66,7 +69,8 @@ def intensity_scales(
         Ratios, with no unit. Divide the series by them.
     """
     runs = np.repeat(np.arange(len(run_lengths)), run_lengths)
-    found = explain_brightness(measure_levels(series, gradients, mask), gradients, runs)
+    levels = measure_levels(series, gradients, mask, slice_axis)
+    found = explain_brightness(levels, gradients, runs)
     sound = np.ones(len(runs), bool)
     for cause in found.causes:
         sound[cause.volumes] &= cause.kind != "volume"
