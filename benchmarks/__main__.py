@@ -6,7 +6,16 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from benchmarks import anatomy, cohorts, commands, coregistration, corrections, fits, release
+from benchmarks import (
+    anatomy,
+    cohorts,
+    commands,
+    coregistration,
+    corrections,
+    fits,
+    microstructure,
+    release,
+)
 from benchmarks.harness import CORES, Bench
 
 SUITES = {
@@ -15,6 +24,8 @@ SUITES = {
     "anatomy": anatomy.run,
     "commands": commands.run,  # its ratios add up the peers' times of the first three suites
     "coregistration": coregistration.run,
+    "microstructure": microstructure.run,
+    "additions": microstructure.share_of_the_run,
     "release": release.run,
     "cohorts": cohorts.run,
     "growth": commands.growth,

@@ -1,9 +1,12 @@
 """Which code is running. Results of other code are not current, whatever its version says."""
 
 import hashlib
+import inspect
 import os
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from hydiprep import __version__
 
@@ -20,4 +23,14 @@ def code_digest() -> str:
     )
     for path in sorted(paths):
         digest.update(path.relative_to(root).as_posix().encode() + b"\0" + path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def source_digest(*things: Any) -> str:
+    """Return a hash of the files that define these classes and functions, but for our own."""
+    digest = hashlib.sha256()
+    for thing in things:
+        if not getattr(thing, "__module__", "").startswith(("hydiprep.", "nipype.")):
+            with suppress(TypeError, OSError):  # built in, or typed at a prompt
+                digest.update(Path(inspect.getfile(thing)).read_bytes())
     return digest.hexdigest()[:16]

@@ -19,6 +19,8 @@ BUILT_IN_MODELS = (
     "gqi",
     "decon",
     "csd",
+    "noddi",
+    "dki",
     "mdti",
     "quaq",
     "mapmri",
@@ -32,6 +34,7 @@ CHOICES = {
     "ignore": IGNORABLE,
     "noise_model": ("auto", "rician", "chi", "gaussian"),
     "noise_floor": ("rician", "threshold", "none"),
+    "tissue_state": ("auto", "living", "fixed"),
     "segmentation": ("auto", "fast", "hmrf"),
 }
 _POSITIVE = (
@@ -41,6 +44,9 @@ _POSITIVE = (
     "tensor_bmax",
     "po_bmax",
     "fibre_radius",
+    "dki_bmax",
+    "noddi_dpar",
+    "noddi_diso",
 )
 REAL_VALUED = (*_POSITIVE, "b0_threshold", "shells")
 
@@ -83,6 +89,10 @@ class Settings:
     template: Path | None = None
     output_spaces: tuple[str, ...] = ()
     random_seed: int = 0
+    dki_bmax: float | None = None
+    noddi_dpar: float | None = None
+    noddi_diso: float | None = None
+    tissue_state: str = "auto"
 
     def ignores(self, correction: str) -> bool:
         """Whether a correction is left out, by ``ignore`` or by ``preprocessed``."""
@@ -101,6 +111,10 @@ class Settings:
             "po_bmax": self.po_bmax,
             "fibre_radius": self.fibre_radius,
             "r2_weighted": self.dsi_r2_weighted,
+            "dki_bmax": self.dki_bmax,
+            "noddi_dpar": self.noddi_dpar,
+            "noddi_diso": self.noddi_diso,
+            "tissue_state": self.tissue_state,
         }
 
 

@@ -15,9 +15,11 @@ from hydiprep.interfaces.labels import ImportLabels
 from hydiprep.interfaces.merge import MergeRuns
 from hydiprep.interfaces.models import (
     CSD,
+    DKI,
     DSI,
     GQI,
     MDTI,
+    NODDI,
     QUAQ,
     BiExp,
     Decon,
@@ -49,9 +51,11 @@ from hydiprep.interfaces.tractography import Connectivity, Track
 
 __all__ = [
     "CSD",
+    "DKI",
     "DSI",
     "GQI",
     "MDTI",
+    "NODDI",
     "QUAQ",
     "BiExp",
     "BrainMask",

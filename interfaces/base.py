@@ -22,7 +22,7 @@ from hydiprep.acquisition import Gradients, read_gradients
 from hydiprep.acquisition.gradients import B0_THRESHOLD
 from hydiprep.acquisition.timing import read_timing
 from hydiprep.bids import names
-from hydiprep.build import code_digest
+from hydiprep.build import code_digest, source_digest
 from hydiprep.errors import InputError, StepError, explain
 from hydiprep.interfaces.ports import files, needed, optional
 from hydiprep.io.atomic import write_json
@@ -53,7 +53,7 @@ class Step(SimpleInterface):
         self.inputs.code = self._code()
 
     def _code(self) -> str:
-        return code_digest()
+        return code_digest() + source_digest(*type(self).__mro__)
 
     def _run_interface(self, runtime: Any) -> Any:
         self._folder = Path(runtime.cwd)

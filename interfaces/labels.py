@@ -1,5 +1,6 @@
 """Label images: bringing them to the scan, keeping them and reading them."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,15 @@ class SegmentationsInputSpec(StepInputSpec):
     dseg_files = one_or_more("label images on the scan's grid")
     labels_files = one_or_more("the table of each; by default the .tsv beside it")
     segmentations = files("instead of those two, the derivatives of steps that give label images")
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[Any, str]:
+        """Let Nipype's cache notice a change to a table that lies beside its image."""
+        described, digest = super().get_hashval(hash_method)
+        if isdefined(self.dseg_files) and not isdefined(self.labels_files):
+            tables = (names.beside(path, ".tsv") for path in as_paths(self.dseg_files))
+            texts = b"".join(path.read_bytes() for path in tables if path.is_file())
+            digest = hashlib.sha256(digest.encode() + texts).hexdigest()[:32]
+        return described, digest
 
 
 def read_segmentations(inputs: Any, grid: Grid) -> Iterator[tuple[str, np.ndarray, list[Label]]]:

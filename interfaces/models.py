@@ -8,11 +8,14 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from hydiprep.bids import names
+from hydiprep.build import source_digest
+from hydiprep.errors import UsageError
 from hydiprep.interfaces.base import SeriesInputSpec, StepOutputSpec
 from hydiprep.interfaces.fitting import FittingStep, GainInputSpec, NoiseInputSpec
 from hydiprep.interfaces.ports import result
+from hydiprep.io.atomic import write_json
 from hydiprep.io.images import write_masked
-from hydiprep.models import MODELS, Model, Output
+from hydiprep.models import MODELS, Model, Output, Undetermined
 from hydiprep.models.running import run_model
 from hydiprep.models.spec import FOUND_IN_THE_DATA, Maps, offer
 from hydiprep.numerics.blocks import parallel_map
@@ -24,6 +27,10 @@ _OPTIONS = {
     "po_bmax": (traits.Float, "the b out to which Po is integrated"),
     "r2_weighted": (traits.Bool, "weight the ODF's radial integral by r²"),
     "fibre_radius": (traits.Float, "the cylinders' radius in µm"),
+    "dki_bmax": (traits.Float, "the highest b to use"),
+    "noddi_dpar": (traits.Float, "the diffusivity along neurites, in mm²/s"),
+    "noddi_diso": (traits.Float, "the diffusivity of free water, in mm²/s"),
+    "tissue_state": (traits.Str, "auto, living or fixed"),
 }
 _GENERATED = "Model_"
 
@@ -41,6 +48,10 @@ def _input_spec(model: Model) -> tuple[tuple[type, ...], dict[str, Any]]:
         if name not in (*inherited, *FOUND_IN_THE_DATA):
             kind, description = _OPTIONS.get(name, (traits.Any, "an option of the fit"))
             own[name] = kind(desc=description, mandatory=option.default is option.empty or None)
+    if model.calibrate:
+        own["may_skip"] = traits.Bool(
+            False, usedefault=True, desc="give no maps, and no error, if the data determine none"
+        )
     return tuple(bases or [SeriesInputSpec]), own
 
 
@@ -50,12 +61,16 @@ def _output_spec(model: Model) -> tuple[tuple[type, ...], dict[str, Any]]:
             f"{names.join({'model': model.name, 'param': output.param, 'desc': output.desc})}"
             "_dwimap.nii",
             output.description,
-            always=output.is_certain,
+            always=output.is_certain and not model.calibrate,
         )
         for output in model.outputs
     }
     if not model.zero_means_unfitted:
         own["fitted_file"] = result(FITTED, "the fitted voxels, if some are not", always=False)
+    if model.calibrate:
+        own["skipped_file"] = result(
+            "model-{model}_metrics.json", "why there are no maps, with may_skip", always=False
+        )
     return (StepOutputSpec,), own
 
 
@@ -92,12 +107,20 @@ class ModelInterface(FittingStep):
 
     def _code(self) -> str:
         plugin = MODELS.plugin(self.model.name)
-        return super()._code() + (plugin.digest if plugin else "")
+        return super()._code() + (plugin.digest if plugin else source_digest(self.model.fit))
 
     def _run(self) -> None:
         model, mask, affine = self.model, self._mask, self._grid.affine
         options = model.pick(self._options())
-        maps, fitted = run_model(model, self._signal(), self._gradients, options)
+        signal = self._signal()
+        if model.calibrate:
+            model.require(self._gradients, **options)
+            try:
+                options["calibration"] = offer(model.calibrate, signal, self._gradients, **options)
+            except Undetermined as reason:
+                self._skip(str(reason))
+                return
+        maps, fitted = run_model(model, signal, self._gradients, options)
         shared = self._sidecar(maps, fitted, options)
         outputs = [output for output in model.outputs if output.key in maps]
 
@@ -111,10 +134,17 @@ class ModelInterface(FittingStep):
             write_masked(path, fitted.astype(np.float32), mask, affine)
             self._keep(path, Description=f"The voxels that {model.name} fitted", Units="1")
 
+    def _skip(self, reason: str) -> None:
+        name = self.model.name
+        if not self.inputs.may_skip:
+            raise UsageError(f"{name} cannot run: {reason}.")
+        path = self._output("skipped_file", model=name)
+        self._keep(write_json(path, {"NotApplied": {name: reason}}))
+
     def _sidecar(self, maps: Maps, fitted: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
         """Return the fields that all the maps share."""
         model, gradients = self.model, self._gradients
-        details = offer(model.details, gradients, **options)
+        details = offer(model.details, gradients, maps=maps, **options)
         described = {"Name": model.name, "Description": model.title, "Parameters": details}
         model.sentence(details)  # a fault in it should fail this step, and not the scan's last
         if plugin := MODELS.plugin(model.name):
@@ -163,6 +193,14 @@ class Decon(ModelInterface, model="decon"):
 
 class CSD(ModelInterface, model="csd"):
     """Multi-tissue constrained spherical deconvolution; see `hydiprep.models.fit_csd`."""
+
+
+class NODDI(ModelInterface, model="noddi"):
+    """Neurite density and dispersion; see `hydiprep.models.fit_noddi`."""
+
+
+class DKI(ModelInterface, model="dki"):
+    """Diffusion kurtosis; see `hydiprep.models.fit_dki`."""
 
 
 class MDTI(ModelInterface, model="mdti"):

@@ -76,11 +76,26 @@ def read_scalar_maps(paths: Sequence[Path], mask: np.ndarray, grid: Grid) -> lis
     return [own._replace(fitted=fitted[own.model]) for own in maps]
 
 
+def _key(own: ScalarMap) -> str:
+    return f"{own.param}_{own.desc}" if own.desc else own.param
+
+
+def weighted_maps(maps: list[ScalarMap]) -> Iterator[ScalarMap]:
+    """Yield each map that describes only a part of its voxel again, weighted by that part."""
+    given = {(own.model, _key(own)): own for own in maps}
+    for model in dict.fromkeys(own.model for own in maps if own.model in MODELS):
+        for output in MODELS[model].outputs:
+            own, outside = given.get((model, output.key)), given.get((model, output.outside or ""))
+            if own and outside:
+                desc = f"{own.desc}Weighted" if own.desc else "weighted"
+                yield own._replace(desc=desc, weights=np.clip(1 - outside.values, 0, 1))
+
+
 def _not_all_zero(name: str, maps: list[ScalarMap]) -> np.ndarray | None:
     """One map alone, such as a fraction of CSF, can be zero in a voxel that was fitted."""
     if name not in MODELS or not MODELS[name].zero_means_unfitted:
         return None
-    given = {f"{own.param}_{own.desc}" if own.desc else own.param: own.values for own in maps}
+    given = {_key(own): own.values for own in maps}
     scalars = [output for output in MODELS[name].outputs if output.kind == "scalar"]
     if any(output.is_certain and output.key not in given for output in scalars):
         return None

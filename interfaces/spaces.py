@@ -11,7 +11,7 @@ from hydiprep.acquisition import write_gradients
 from hydiprep.anatomy.normalisation import gradients_in_template, template_sampler
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.ports import as_paths, needed, optional, result, results
-from hydiprep.interfaces.scalar_maps import maps_trait, scalar_maps
+from hydiprep.interfaces.scalar_maps import maps_trait, read_scalar_maps, scalar_maps
 from hydiprep.io.images import Image, write_volumes
 from hydiprep.io.text import read_json
 from hydiprep.io.volumes import read_volume
@@ -31,9 +31,17 @@ class _ToSpace(SeriesStep):
         sample, brain = template_sampler(positions, self._mask, self._grid)
         mask_file = self._output("mask_file", space=space)
         self._keep_image(mask_file, brain, grid, Type="Brain", **reference)
-        for own in scalar_maps(as_paths(self.inputs.maps)):
+        paths, volume = as_paths(self.inputs.maps), np.zeros(self._grid.shape, np.float32)
+        maps = read_scalar_maps(paths, self._mask, self._grid)
+        for own, read in zip(scalar_maps(paths), maps, strict=True):
             path = self._output("map_files", space=space, entities=own.entities)
-            values = sample(self._read_beside(str(own.path)))
+            volume[self._mask] = read.values
+            values = sample(volume)
+            if read.fitted is not None and not read.fitted.all():
+                # The zeros of voxels that were not fitted must not darken their neighbours.
+                volume[self._mask] = read.fitted
+                share = sample(volume)
+                values = np.where(share >= 0.5, values / np.maximum(share, 0.5), 0)
             self._keep_image(path, values, grid, **(own.sidecar | reference))
         return sample
 

@@ -10,7 +10,7 @@ from hydiprep.interfaces.base import Step, StepOutputSpec
 from hydiprep.interfaces.fitting import FittingStep, GainInputSpec, NoiseInputSpec
 from hydiprep.interfaces.labels import SegmentationsInputSpec, read_segmentations
 from hydiprep.interfaces.ports import as_paths, needed, result, results
-from hydiprep.interfaces.scalar_maps import maps_trait, read_scalar_maps
+from hydiprep.interfaces.scalar_maps import maps_trait, read_scalar_maps, weighted_maps
 from hydiprep.io.images import Image
 from hydiprep.io.tables import write_table
 from hydiprep.models import shell_comparison
@@ -43,6 +43,7 @@ class ScalarStats(Step):
         mask = brain.read_volume() > 0
         outputs: dict[str, Any] = {}
         maps = read_scalar_maps(as_paths(self.inputs.maps), mask, brain.grid)
+        maps += list(weighted_maps(maps))
         for name, image, labels in read_segmentations(self.inputs, brain.grid):
             rows = statistics.region_statistics(image[mask], labels, maps)
             table = write_table(self._output("table_files", seg=name), rows, statistics.COLUMNS)

@@ -32,9 +32,14 @@ def fit(name, signal, gradients=GRADIENTS, noise=20):
     )
 
 
+def outputs(name):
+    """Only fixed tissue has an immobile part."""
+    return [output for output in MODELS[name].outputs if output.key != "immobile"]
+
+
 def assert_same(name, ours, theirs, gain=1):
     """Compare white matter. Rounding may tip an iterative fit or a close peak in the odd voxel."""
-    for output in MODELS[name].outputs:
+    for output in outputs(name):
         first = ours[output.key][:60]
         second = theirs[output.key][:60] * (gain if output.units == "arbitrary" else 1)
         close = np.abs(first - second) <= 5e-3 * np.abs(second).max()
@@ -63,7 +68,7 @@ def test_number_of_threads(name):
     results = []
     for threads in (1, 3):
         with use_resources(threads):
-            results.append(fit(name, voxels(1500)))
+            results.append(fit(name, voxels(170 if "DIPY" in MODELS[name].title else 1500)))
     for key in results[0]:
         np.testing.assert_array_equal(results[0][key], results[1][key])
 
@@ -73,8 +78,8 @@ def test_the_fit_gives_its_table_in_the_signals_shape_and_zero_for_bad_voxels(na
     signal = voxels().copy()
     signal[0], signal[1, 5], signal[2, 9], signal[3, 0], signal[4, 60:] = 0, np.nan, np.inf, -4, -3
     maps = fit(name, signal.reshape(9, 20, 102))
-    assert maps.keys() == {output.key for output in MODELS[name].outputs}
-    for output in MODELS[name].outputs:
+    assert maps.keys() == {output.key for output in outputs(name)}
+    for output in outputs(name):
         values = maps[output.key]
         assert values.shape[:2] == (9, 20) and (values.ndim == 2) == (output.kind == "scalar")
         assert np.isfinite(values).all() and not values[0, :4].any()

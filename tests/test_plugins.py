@@ -107,6 +107,17 @@ def test_zero_is_a_value_and_an_edit_is_noticed(bids, tmp_path):
     assert po.stat().st_mtime == written and nib.load(po).get_fdata().any()
 
 
+def test_the_group_level_names_two_versions_of_a_package(bids, tmp_path):
+    add_run(bids, "sub-02")
+    site, out = tmp_path / "site", tmp_path / "out"
+    env = add_package(site, "patchy", f"{PATCHY}\nimport its_helper")
+    (site / "patchy_model-2.0.dist-info/top_level.txt").write_text("patchy_model\nits_helper\n")
+    for label in ("01", "02"):
+        (site / "its_helper.py").write_text(f"EDIT = '{label}'")
+        participant(bids, out, *FEW, "patchy", "--participant-label", label, env=env)
+    assert "packages differs" in call("hydiprep", bids, out, "group")
+
+
 def test_packages_that_fail_to_load_are_named_and_the_rest_run(bids, tmp_path):
     faults = {
         "absent": ("import no_such_library", "No module named 'no_such_library'"),

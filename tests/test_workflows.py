@@ -1,8 +1,10 @@
 """Named outputs, subclasses, a dataset's graph, and the command as a function."""
 
+import json
 import logging
 import os
 import pickle
+import shutil
 
 import nibabel as nib
 import numpy as np
@@ -83,6 +85,38 @@ def test_one_map_gives_a_table_by_its_name_alone(study, tmp_path):
     white = csf[load(out, "sub-01_ses-a", "seg-tissue_dseg") == 2]
     assert (white == 0).any() and rows.units["WM"] == 1
     assert rows["mean"]["WM"] == pytest.approx(white.mean(), rel=1e-4)
+
+
+def test_a_plain_label_table_serves_and_its_changes_are_noticed(study, tmp_path):
+    scan = study[1], "sub-01_ses-a"
+    dseg = shutil.copy(derivative(*scan, "seg-tissue_dseg.nii.gz"), tmp_path / "seg-a_dseg.nii.gz")
+    inputs = {"dseg_files": str(dseg), "mask_file": series_of(study[1])["mask_file"]}
+    inputs["maps"] = str(derivative(*scan, "model-qspace_param-po_dwimap.nii.gz"))
+    for name in ("grey", "cortex"):
+        (tmp_path / "seg-a_dseg.tsv").write_text(f"index\tname\n1\t{name}\n")
+        node = Node(interfaces.ScalarStats(**inputs), "stats", base_dir=tmp_path)
+        assert list(table(node.run().outputs.table_file).region) == [name]
+
+
+def test_unfitted_voxels_do_not_darken_a_map_in_another_space(study, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    series = series_of(study[1])
+    image = nib.load(series["mask_file"])
+    fitted = image.get_fdata() * (np.arange(image.shape[0]) % 4 > 0)[:, None, None]
+    maps = ["model-a_param-b_dwimap.nii", "model-a_desc-fitted_dwiref.nii"]
+    for name, values in zip(maps, (15 * fitted, fitted), strict=True):
+        nib.save(nib.Nifti1Image(values, image.affine), name)
+    shift = nib.affines.from_matvec(np.eye(3), [2, 1, 0]).tolist()
+    alignment = {"AlignmentFailure": None, "Affine": shift, "Space": "T1w", "Image": "a"}
+    (tmp_path / "quality.json").write_text(json.dumps(alignment))
+    (path,) = (
+        interfaces.ToAnatomy(
+            maps=maps, anat_file=series["mask_file"], quality_file="quality.json", **series
+        )
+        .run()
+        .outputs.map_files
+    )
+    np.testing.assert_allclose(np.unique(nib.load(path).get_fdata().round(3)), [0, 15])
 
 
 def test_a_datasets_graph_writes_what_the_command_does(study, tmp_path):

@@ -54,6 +54,8 @@ def plan_stages(plan: Plan) -> list[Stage]:
     stages = [Stage("preproc", planned_preprocessing(plan))]
     for name in filter(plan.runs, MODELS):
         node = model_node(name, plan.settings)
+        if MODELS[name].calibrate:
+            node.inputs.may_skip = name not in plan.settings.models
         stages.append(Stage(name, node, _series_for(node, plan)))
     if plan.runs("tracking"):
         stages.append(_tracking(plan))

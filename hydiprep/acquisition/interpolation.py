@@ -61,7 +61,12 @@ class SignalInterpolator:
         for degree, profile in zip(range(0, ORDER + 1, 2), self._sampled, strict=True):
             angular = (2 * degree + 1) / (4 * np.pi) * eval_legendre(degree, cosines)
             covariance += profile @ profile.T * angular
-        self._precision = np.linalg.inv(covariance)
+        self.precision = np.linalg.inv(covariance)
+
+    @property
+    def prior_tensors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The radial diffusivities of the prior's tensors, and the axial ones less those."""
+        return self._radial, self._excess
 
     def _profiles(self, bvals: np.ndarray) -> list[np.ndarray]:
         """Return, for each degree, b-values × tensors: factors of the radial covariance."""
@@ -101,12 +106,12 @@ class SignalInterpolator:
         return np.stack([new @ sampled.T for new, sampled in pairs], axis=1)
 
     def _from_covariance(self, by_degree: np.ndarray) -> np.ndarray:
-        return (by_degree[harmonics.degrees(ORDER) // 2] * self._basis.T) @ self._precision
+        return (by_degree[harmonics.degrees(ORDER) // 2] * self._basis.T) @ self.precision
 
     def smoother(self) -> np.ndarray:
         """Return samples × samples: each sample's expected value, given all of them."""
-        return np.eye(len(self._precision)) - self._precision
+        return np.eye(len(self.precision)) - self.precision
 
     def leave_one_out(self) -> np.ndarray:
         """Return samples × samples: each sample's expected value, given the others."""
-        return np.eye(len(self._precision)) - self._precision / np.diag(self._precision)[:, None]
+        return np.eye(len(self.precision)) - self.precision / np.diag(self.precision)[:, None]

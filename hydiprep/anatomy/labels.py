@@ -113,7 +113,9 @@ def write_labels(path: Path, labels: Sequence[Label]) -> Path:
 
 
 def read_own_labels(path: Path) -> list[Label]:
-    """Read what `write_labels` wrote."""
+    """Read what `write_labels` wrote; or, through `read_labels`, any other table."""
+    if not {"region", "hemisphere"} <= set(read_text(path).partition("\n")[0].split("\t")):
+        return read_labels(path)
     rows = tables.read_own_table(path)
     return [Label(int(row["index"]), row["name"], row["region"], row["hemisphere"]) for row in rows]
 

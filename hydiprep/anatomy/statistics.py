@@ -18,6 +18,7 @@ class ScalarMap(NamedTuple):
     units: str
     values: np.ndarray
     fitted: np.ndarray | None = None  # by default, every voxel
+    weights: np.ndarray | None = None  # by default, the same for each
 
 
 def region_statistics(
@@ -33,7 +34,9 @@ def region_statistics(
             used = members if scalar.fitted is None else members[scalar.fitted[members]]
             values = scalar.values[used].astype(float)
             row = dict(zip(MEASURE_COLUMNS, (region, hemisphere, *scalar[:4]), strict=True))
-            yield row | {"n_voxels": len(values)} | _summary(values)
+            weights = None if scalar.weights is None else scalar.weights[used].astype(float)
+            summary = _summary(values) if weights is None else _weighted_summary(values, weights)
+            yield row | {"n_voxels": len(values)} | summary
 
 
 def _summary(values: np.ndarray) -> dict[str, Any]:
@@ -45,4 +48,18 @@ def _summary(values: np.ndarray) -> dict[str, Any]:
         "sd": sd,
         "cv": sd / abs(mean) if mean else None,
         "median": np.median(values),
+    }
+
+
+def _weighted_summary(values: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
+    if not weights.sum() > 0:
+        return {}
+    mean = np.average(values, weights=weights)
+    several = np.count_nonzero(weights) > 1
+    sd = np.sqrt(np.cov(values, aweights=weights)) if several else np.nan
+    return {
+        "mean": mean,
+        "sd": float(sd),
+        "cv": float(sd) / abs(mean) if mean else None,
+        "median": np.quantile(values, 0.5, weights=weights, method="inverted_cdf"),
     }

@@ -78,7 +78,10 @@ class Record:
         return [
             name
             for name in (step["name"] for step in self.steps)
-            if any(f"_model-{name}_" in file for file in self.stages.get(name, {}).get("files", ()))
+            if any(
+                f"_model-{name}_param-" in file
+                for file in self.stages.get(name, {}).get("files", ())
+            )
         ]
 
     def missing_files(self, out_dir: Path, ending: str = "") -> list[str]:

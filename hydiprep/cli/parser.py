@@ -138,7 +138,7 @@ def _reconstruction(add: Any) -> None:
     add(
         "--noise-floor",
         choices=CHOICES["noise_floor"],
-        help="default: threshold for dsi, as published; rician for qspace and the fibre models",
+        help="default: threshold for dsi, as published; rician for the others that take it",
     )
     add(
         "--tensor-bmax",
@@ -158,6 +158,29 @@ def _reconstruction(add: Any) -> None:
         type=positive,
         metavar="MICRONS",
         help="radius of quaq's cylinders",
+    )
+    add(
+        "--dki-bmax",
+        type=positive,
+        metavar="B",
+        help="highest b of dki (default about 3000, and more in slower tissue)",
+    )
+    add(
+        "--noddi-dpar",
+        type=positive,
+        metavar="MM2/S",
+        help="diffusivity along neurites (default 0.0017; fitted in fixed tissue)",
+    )
+    add(
+        "--noddi-diso",
+        type=positive,
+        metavar="MM2/S",
+        help="diffusivity of free water (default 0.003; 0.002 in fixed tissue)",
+    )
+    add(
+        "--tissue-state",
+        choices=CHOICES["tissue_state"],
+        help="for noddi (default auto: fixed if its fibres are slower than a living brain's)",
     )
     add("--dsi-r2-weighted", **_SWITCH, help="weight the radial integral of dsi's ODF by r²")
     add(

@@ -29,8 +29,8 @@ _DIFFERENCES = (
         "po_bmax",
         0.03,
         (
-            "po and rtop, and the tissue classes made from them. Rerun every site with --po-bmax"
-            " {least}"
+            "po and rtop, and the tissue classes made from them{axial}. Rerun every site with"
+            " --po-bmax {least}"
         ),
     ),
     (
@@ -39,7 +39,16 @@ _DIFFERENCES = (
         "whatever rests on the outer shells, such as the tensor of all shells, biexp, GFA and QA",
     ),
     ("inner_bmax", 0.05, "the inner tensor; see --tensor-bmax"),
-    ("diffusion_time", 0.05, "rtop, msd and fwhm; restricted diffusion shifts po and md too"),
+    ("dki_bmax", 0.05, "every map of dki. Rerun every site with --dki-bmax {least}"),
+    ("noddi_bmax", 0.1, "the maps of noddi, by a little, as tissue is not just what it assumes"),
+    ("noddi_dpar", 0.02, "every map of noddi; use one --noddi-dpar"),
+    ("noddi_diso", 0.02, "noddi's fwf and ndi; use one --noddi-diso"),
+    ("noddi_immobile", None, "every map of noddi; use one --tissue-state"),
+    (
+        "diffusion_time",
+        0.05,
+        "rtop, msd and fwhm{axial}; restricted diffusion shifts po and md too",
+    ),
     ("echo_time", 0.1, "signal fractions (biexp, csd) and QA"),
     ("segmenter", None, "the tissue tables; use one --segmentation"),
     (
@@ -61,6 +70,7 @@ _DIFFERENCES = (
     ("corrections", None, _ALL + ", by a little"),
     ("b0_threshold", None, _ALL + ", if a shell lies between them"),
     ("models", None, "those of the models that some scans lack, which are n/a there"),
+    ("packages", None, "the maps of those packages' models; rerun with one version of each"),
     ("version", None, _ALL + ", possibly; rerun with one version"),
 )
 
@@ -90,11 +100,11 @@ def quality_table(members: Sequence[Member]) -> list[dict[str, Any]]:
                     flags[index].append(column)
     return [
         row
+        | {"n_warnings": len(member.record.warnings), "outliers": ",".join(own)}
         | {
             "noise_channels": member.quality.get("NoiseChannels"),
             "po_error": _po_error(member.quality),
         }
-        | {"n_warnings": len(member.record.warnings), "outliers": ",".join(own)}
         | {"verdict": member.record.verdict, "reasons": " | ".join(member.record.reasons)}
         for row, member, own in zip(rows, members, flags, strict=True)
     ]
@@ -147,33 +157,48 @@ def _protocol(member: Member) -> dict[str, Any]:
         "corrections": (
             " ".join(filter(record.ran, ("denoise", "gibbs", "motion", "fieldmaps"))) or "none"
         ),
-        "noise_model": _noise_model(member.quality),
-        "coil_gain": "corrected" if record.ran("bias") else "left",
         "noise_floor": record.settings["noise_floor"] or "default",
         "segmenter": protocol["segmenter"],
+        "b0_threshold": record.settings["b0_threshold"],
+        "models": " ".join(record.models),
+        "version": record.version,
+        "n_scans": 0,  # later columns follow those of release 1.0, for readers that count them
+        "noise_model": _noise_model(member.quality),
+        "coil_gain": "corrected" if record.ran("bias") else "left",
         # Records from before this key was kept are all of Po.
         "tissue_features": (
             " ".join(protocol.get("tissue_features", ["Po"]))
             if record.ran("segmentation")
             else None
         ),
-        "b0_threshold": record.settings["b0_threshold"],
-        "models": " ".join(record.models),
-        "version": record.version,
     }
+
+
+def _of_models(member: Member) -> dict[str, Any]:
+    protocol = member.record.protocol
+    found = ("dki_bmax", "noddi_dpar", "noddi_diso", "noddi_immobile", "packages")
+    highest = protocol["b_max"] if "noddi_dpar" in protocol else None
+    return {"noddi_bmax": highest} | {column: protocol.get(column) or None for column in found}
 
 
 def audit_protocols(members: Sequence[Member]) -> tuple[list[dict[str, Any]], list[str]]:
     """Return a row for each protocol at each site, and warnings of the differences."""
-    counts = Counter(tuple(_protocol(member).items()) for member in members)
+    fitted = [_of_models(member) for member in members]
+    used = {column for own in fitted for column, value in own.items() if value}
+    protocols = [
+        _protocol(member) | {column: own[column] for column in own if column in used}
+        for member, own in zip(members, fitted, strict=True)
+    ]
+    counts = Counter(tuple(protocol.items()) for protocol in protocols)
     rows = sorted(
         (dict(items) | {"n_scans": count} for items, count in counts.items()),
         key=lambda row: str(row["site"]),
     )
-    warnings = []
+    has_axial = any("_param-rtap_" in name for member in members for name in member.record.files)
+    warnings, axial = [], ", with rtap and rtpp" if has_axial else ""
     for column, tolerance, consequence in _DIFFERENCES:
         sites: dict[Any, set[Any]] = defaultdict(set)
-        for row in (row for row in rows if row[column] is not None):
+        for row in (row for row in rows if row.get(column) is not None):
             sites[row[column]].add(row["site"] or "no site")
         if len(sites) > 1 and (tolerance is None or max(sites) > (1 + tolerance) * min(sites)):
             shown = sorted(sites) if len(sites) <= 6 else [min(sites), max(sites)]
@@ -183,6 +208,6 @@ def audit_protocols(members: Sequence[Member]) -> tuple[list[dict[str, Any]], li
             )
             warnings.append(
                 f"{column} differs ({where}). These do not compare:"
-                f" {consequence.format(least=min(sites))}."
+                f" {consequence.format(least=min(sites), axial=axial)}."
             )
     return rows, warnings

@@ -34,8 +34,8 @@ def adapt_dipy_model(
     """Turn a DIPY reconstruction model into a `Model`, fitted in blocks of voxels on all cores.
 
     DIPY gets the signal as it is, with its noise floor, and gradients in world axes. Its tensors
-    and directions are therefore in world axes too. Its harmonics are in its own basis, which a
-    measure must convert.
+    and directions are therefore in world axes too. Its harmonics are in its own basis, and its
+    ``lower_triangular`` in its own order, so a measure must convert those to what `Output` says.
 
     Parameters
     ----------

@@ -9,9 +9,11 @@ from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.acquisition.timing import HOW_TO_SUPPLY
 from hydiprep.models.adapter import dipy_details, fit_dipy_model
 from hydiprep.models.spec import Maps, Model, Output, too_few_directions
-from hydiprep.models.voxels import zero_unfitted
+from hydiprep.models.voxels import representative_voxels, zero_unfitted
 
 _RADIAL_ORDER, _LAPLACIAN_WEIGHT = 6, 0.2  # DIPY's defaults, fixed here so that results stay
+_LEAST_S0 = 10.0  # DIPY raises every sample to 0.0001, whatever the image's scale
+_LEAST_MD = 0.25e-3  # mm²/s; across fibres, tissue is about a third as fast
 
 
 def fit_mapmri(signal: np.ndarray, gradients: AnyGradients) -> Maps:
@@ -33,6 +35,9 @@ def fit_mapmri(signal: np.ndarray, gradients: AnyGradients) -> Maps:
     """
     gradients = as_gradients(gradients)
     MODEL.require(gradients)
+    voxels = representative_voxels(signal, gradients, None, 1000)[0]
+    if (s0 := np.median(voxels[:, gradients.is_b0])) < _LEAST_S0:
+        signal = np.asarray(signal) * (1000 / s0)
     maps = fit_dipy_model(_build, {o.key: o.key for o in MODEL.outputs}, signal, gradients)
     zero_unfitted(maps, np.ndim(signal) - 1)
     return maps
@@ -54,9 +59,17 @@ def _unmet_requirement(gradients: Gradients) -> str | None:
 
 def _review(maps: Maps, gradients: Gradients) -> list[str]:
     negative = np.mean((maps["rtop"] < 0) | (maps["rtap"] < 0) | (maps["msd"] < 0))
-    if negative < 0.01:
-        return []
-    return [f"rtop, rtap or msd is negative, and so wrong, in {negative:.0%} of the voxels"]
+    warnings = []
+    if negative >= 0.01:
+        warnings.append(
+            f"rtop, rtap or msd is negative, and so wrong, in {negative:.0%} of the voxels"
+        )
+    if gradients.timing and np.median(maps["msd"]) / (6 * gradients.timing.tau) < _LEAST_MD:
+        warnings.append(
+            "DIPY's basis has no diffusivity under 0.0001 mm²/s, and tissue this slow has, so"
+            " every map may be off by 20% or more"
+        )
+    return warnings
 
 
 def _details(gradients: Gradients) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.acquisition.interpolation import FOR_INTEGRALS, ORDER, SignalInterpolator
 from hydiprep.models import propagator
+from hydiprep.models.axial import AxialIntegrals
 from hydiprep.models.floor import floor_treatment
 from hydiprep.models.odf import ODF_PEAK_THRESHOLD, odf_maps, unit_mass
 from hydiprep.models.spec import DIFFUSIVITY, Maps, Model, Output, odf_outputs
@@ -59,9 +60,9 @@ def fit_qspace(
     Returns
     -------
     dict of ndarray
-        ``po``; ``md``, ``ad`` and ``rd`` (mm²/s); with the timing, ``rtop`` (mm⁻³) and ``msd``
-        (mm²); ``odf`` (..., 45), as harmonics in MRtrix3's basis; its ``gfa``; and its ``peaks``
-        (..., 9), up to three vectors.
+        ``po``; ``md``, ``ad`` and ``rd`` (mm²/s); with the timing, ``rtop`` (mm⁻³), ``rtap``
+        (mm⁻²), ``rtpp`` (mm⁻¹) and ``msd`` (mm²); ``odf`` (..., 45), as harmonics in MRtrix3's
+        basis; its ``gfa``; and its ``peaks`` (..., 9), up to three vectors.
 
     Examples
     --------
@@ -81,6 +82,7 @@ def fit_qspace(
     profiles = _Profiles(interpolator, gradients)
     treat = floor_treatment(noise_floor, gradients, denoised, channels)
     find_peaks = PeakFinder(ORDER, ODF_PEAK_THRESHOLD)
+    axial = AxialIntegrals(interpolator, gradients, b_cut) if gradients.timing else None
 
     def fit(attenuation: np.ndarray, _: np.ndarray, sigma: np.ndarray) -> Maps:
         attenuation = treat(attenuation, sigma)
@@ -89,6 +91,8 @@ def fit_qspace(
         amplitudes = find_peaks.amplitudes(odf)
         md, ad, rd = profiles.diffusivities(attenuation, amplitudes)
         maps = propagator.displacement_maps(integrals[:, 0], md, gradients, b_cut)
+        if axial:
+            maps |= axial(attenuation)
         return maps | {"ad": ad, "rd": rd} | odf_maps(odf, find_peaks, amplitudes)
 
     return fit_voxels(fit, signal, gradients, noise)
@@ -143,6 +147,8 @@ MODEL = Model(
     fit=fit_qspace,
     outputs=(
         *propagator.OUTPUTS,
+        Output("rtap", "mm^-2", "Return-to-axis probability, out to PoBMax", needs_timing=True),
+        Output("rtpp", "mm^-1", "Return-to-plane probability, out to PoBMax", needs_timing=True),
         Output("ad", DIFFUSIVITY, "Diffusivity along the ODF's maximum"),
         Output("rd", DIFFUSIVITY, "Diffusivity along the ODF's minimum"),
         *odf_outputs("Integrals of E over planes through the origin, of unit mass"),
@@ -156,6 +162,7 @@ MODEL = Model(
     method=(
         "The zero-displacement probability Po (out to b = {PoBMax} s/mm²), the mean squared"
         " displacement and the ODF were computed directly in q-space [@wu_qspace], with the noise"
-        ' floor treated as "{NoiseFloor}".'
+        ' floor treated as "{NoiseFloor}". Where the pulse timing was known, so were the'
+        " return-to-axis and return-to-plane probabilities [@ozarslan2013]."
     ),
 )

@@ -2,10 +2,10 @@
 
 import hashlib
 import importlib
-import sys
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from importlib.metadata import EntryPoint, entry_points
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -90,9 +90,15 @@ def _load(entry: EntryPoint, taken: list[str]) -> Model:
 
 def _digest(entry: EntryPoint, package: str) -> str:
     """Hash the source too: while a model is being written, its version does not change."""
-    module, digest = sys.modules[entry.module.partition(".")[0]], hashlib.sha256(package.encode())
-    files = [path for top in getattr(module, "__path__", ()) for path in Path(top).rglob("*.py")]
-    for path in sorted(files) or [Path(module.__file__ or "")]:
+    tops, files = [entry.module.partition(".")[0]], set()
+    if entry.dist:  # an editable package lists its modules, and an installed one its files
+        tops += (entry.dist.read_text("top_level.txt") or "").split()
+        files = {Path(str(own.locate())) for own in entry.dist.files or () if own.suffix == ".py"}
+    for spec in filter(None, map(find_spec, tops)):
+        folders = spec.submodule_search_locations or ()
+        files |= {Path(spec.origin or ""), *(p for own in folders for p in Path(own).rglob("*.py"))}
+    digest = hashlib.sha256(package.encode())
+    for path in sorted({path.resolve() for path in files}):
         if path.is_file():
             digest.update(path.read_bytes())
     return digest.hexdigest()[:16]

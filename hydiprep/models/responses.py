@@ -10,7 +10,7 @@ from hydiprep.acquisition.interpolation import FOR_ORIENTATIONS, ORDER, SignalIn
 from hydiprep.models.floor import Treatment
 from hydiprep.models.shells import arithmetic_means, shell_membership
 from hydiprep.models.tensor import quick_tensor
-from hydiprep.models.voxels import Noise, as_voxels, representative_indices
+from hydiprep.models.voxels import Noise, representative_voxels
 from hydiprep.numerics import harmonics
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.peaks import PeakFinder
@@ -42,12 +42,10 @@ class TissueSample:
     def __init__(
         self, signal: np.ndarray, gradients: Gradients, noise: Noise, treat: Treatment
     ) -> None:
-        chosen = representative_indices(signal, gradients, _MOST_VOXELS)
-        sigma = np.broadcast_to(0 if noise is None else noise, np.shape(signal)[:-1]).ravel()
+        raw, sigma = representative_voxels(signal, gradients, noise, _MOST_VOXELS)
         self._gradients = gradients
-        raw = as_voxels(signal, gradients)[chosen].astype(np.float32)
         self._tensor = quick_tensor(raw, gradients)
-        self._signal = treat(raw, sigma[chosen].astype(np.float32))
+        self._signal = treat(raw, sigma)
         # Dim voxels at the mask's rim look anisotropic by noise alone.
         self._solid = self._tensor["s0"] > 0.4 * np.median(self._tensor["s0"])
 

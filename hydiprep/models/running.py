@@ -17,7 +17,7 @@ def run_model(
     """Fit voxels × volumes. Return finite float32 maps, and which voxels were fitted."""
     model.require(gradients, **options)
     try:
-        returned = model.fit(signal, gradients, **options)
+        returned = model.fit(signal, gradients, **model.pick(options))
     except (UsageError, InputError, MemoryError):
         raise
     except Exception as error:

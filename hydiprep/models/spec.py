@@ -19,13 +19,23 @@ Kind = Literal["scalar", "series", "tensor", "unit3vector", "3vector", "dec", "s
 DIFFUSIVITY = "mm^2/s"
 RATIO = "1"
 SIGNAL = "arbitrary"
-FOUND_IN_THE_DATA = ("noise", "channels", "denoised", "water")  # options that no user sets
+FOUND_IN_THE_DATA = (
+    "noise",
+    "channels",
+    "denoised",
+    "water",
+    "calibration",
+)  # options that no user sets
 _LABEL = re.compile("[A-Za-z][A-Za-z0-9]*")  # both a BIDS label and a Python name
 
 
 def _require_label(text: str, what: str) -> None:
     if not _LABEL.fullmatch(text):
         raise UsageError(f"{what} must be a letter, then letters and digits, and not {text!r}")
+
+
+class Undetermined(UsageError):
+    """The protocol cannot determine a model in this tissue, which only the data could show."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,9 @@ class Output:
         The map is left out if the pulse timing is unknown.
     optional : bool
         The fit may leave the map out for a reason of its own.
+    outside : str, optional
+        The key of a fraction, such as free water's, that the map does not describe. Tables then
+        also have a row ``weighted``, in which each voxel counts by one less that fraction.
 
     Examples
     --------
@@ -63,6 +76,7 @@ class Output:
     desc: str | None = None
     needs_timing: bool = False
     optional: bool = False
+    outside: str | None = None
 
     def __post_init__(self) -> None:
         _require_label(self.param, "an output's param")
@@ -146,7 +160,8 @@ class Model:
         ``fit(signal, gradients, **options)`` takes voxels × volumes and a `Gradients`. It returns
         an array with a row per voxel under each output's key, with NaN where it failed. It is
         given those options that it names among ``noise`` (σ per voxel), ``noise_floor``,
-        ``channels``, ``denoised``, ``water``, ``tensor_bmax``, ``po_bmax`` and ``fibre_radius``.
+        ``channels``, ``denoised``, ``water``, ``tensor_bmax``, ``po_bmax``, ``fibre_radius`` and
+        ``tissue_state``.
         Any other option becomes an input of its Nipype interface.
     outputs : tuple of Output
     unmet_requirement : callable, optional
@@ -156,7 +171,8 @@ class Model:
         A sentence for the methods paragraph, with ``{Fields}`` of ``details`` and ``[@keys]`` of
         ``references``.
     details : callable, optional
-        ``details(gradients, **options)`` returns the parameters for the sidecars. By default they
+        ``details(gradients, **options)`` returns the parameters for the sidecars; it may take the
+        ``maps`` too. By default they
         are ``BMax`` alone.
     review : callable, optional
         ``review(maps, gradients, **options)`` returns a list of warnings.
@@ -168,6 +184,10 @@ class Model:
         The maps scale with the signal, so the coil's gain is divided out first.
     zero_means_unfitted : bool
         The fit marks a failure by zero in all its scalar maps, as the built-in ones do.
+    calibrate : callable, optional
+        ``calibrate(signal, gradients, **options)`` settles what the whole scan decides, such as a
+        diffusivity. The fit, ``details`` and ``review`` get its result as ``calibration``. It may
+        raise `Undetermined`, and the model is then skipped with that reason.
 
     Examples
     --------
@@ -190,11 +210,17 @@ class Model:
     references: str = ""
     needs_even_gain: bool = False
     zero_means_unfitted: bool = False
+    calibrate: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         _require_label(self.name, "a model's name")
         if not (self.outputs and all(isinstance(output, Output) for output in self.outputs)):
             raise UsageError(f"{self.name}'s outputs must be a tuple of one or more Output")
+        if not {output.outside for output in self.outputs} <= {
+            None,
+            *(o.key for o in self.outputs),
+        }:
+            raise UsageError(f"an output of {self.name} is outside a map that it does not give")
         # Some file systems ignore case.
         keys = [output.key.lower() for output in self.outputs]
         if len(set(keys)) < len(keys) or "derivatives" in keys:
@@ -214,11 +240,20 @@ class Model:
         """Return those options that are set and that the fit takes."""
         return {k: value for k, value in options.items() if value is not None and self.takes(k)}
 
+    def reason_against(self, gradients: Gradients, **options: Any) -> str | None:
+        """Return why the protocol cannot support the model, if so."""
+        if not gradients.clusters:
+            return "it needs b > 0"
+        try:
+            return offer(self.unmet_requirement, gradients, **options)
+        except UsageError:
+            raise
+        except Exception as error:  # another package's fault must not stop the other models
+            return f"its check of the protocol raised {type(error).__name__}: {error}"
+
     def require(self, gradients: Gradients, **options: Any) -> None:
         """Raise `UsageError` if the protocol cannot support the model."""
-        reason = "it needs b > 0"
-        if gradients.clusters:
-            reason = offer(self.unmet_requirement, gradients, **options)
+        reason = self.reason_against(gradients, **options)
         if reason or not gradients.is_b0.any():
             raise UsageError(f"{self.name} cannot run: {reason or 'it needs a b0 volume'}.")
 

@@ -10,10 +10,10 @@ from hydiprep.models.spec import DIFFUSIVITY, RATIO, Kind, Maps, Model, Output
 from hydiprep.models.voxels import fit_voxels
 from hydiprep.numerics.eigen import symmetric_eigen
 from hydiprep.numerics.exponential import ExponentialFit, row_dot
+from hydiprep.numerics.kurtosis import quadratic_terms
 
 INNER_BMAX = 1500.0
-_ELEMENTS = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])  # xx yy zz xy xz yz, as MRtrix3 has them
-_BEP016_ORDER = [0, 3, 4, 1, 5, 2]
+_BEP016_ORDER = [0, 3, 4, 1, 5, 2]  # of xx yy zz xy xz yz, as MRtrix3 has them
 
 
 def fit_tensor(
@@ -60,7 +60,7 @@ def fit_tensor(
         maps: Maps = {}
         for desc, solution in (("inner", linear), ("all", full_fit.nonlinear(attenuation, linear))):
             residual = attenuation - full_fit.predict(solution, ceiling=solution[:, 6:])
-            measures = _measures(solution[:, :6] / gradients.b_max)
+            measures = tensor_measures(solution[:, :6] / gradients.b_max)
             measures["tensor"] = measures["diffusivity"][:, _BEP016_ORDER]
             measures["rms"] = np.sqrt(row_dot(residual) / len(gradients))
             maps |= {f"{param}_{desc}": values for param, values in measures.items()}
@@ -76,7 +76,7 @@ def quick_tensor(signal: np.ndarray, gradients: Gradients, bmax: float = INNER_B
 
     def fit(attenuation: np.ndarray, s0: np.ndarray, _: np.ndarray) -> Maps:
         solution = solver.weighted(attenuation[:, inner])
-        return _measures(solution[:, :6] / gradients.b_max) | {"s0": s0}
+        return tensor_measures(solution[:, :6] / gradients.b_max) | {"s0": s0}
 
     return fit_voxels(fit, signal, gradients)
 
@@ -92,21 +92,17 @@ def inner_volumes(gradients: Gradients, bmax: float) -> np.ndarray:
     return chosen
 
 
-def _quadratic_terms(bvecs: np.ndarray) -> np.ndarray:
-    return bvecs[:, _ELEMENTS[0]] * bvecs[:, _ELEMENTS[1]] * [1, 1, 1, 2, 2, 2]
-
-
 def _determines_tensor(bvecs: np.ndarray) -> bool:
-    strengths = np.linalg.svd(_quadratic_terms(bvecs), compute_uv=False)
+    strengths = np.linalg.svd(quadratic_terms(bvecs), compute_uv=False)
     return len(strengths) == 6 and bool(strengths[-1] > 0.1 * strengths[0])
 
 
 def _design(gradients: Gradients) -> np.ndarray:
-    decay = -(gradients.bvals / gradients.b_max)[:, None] * _quadratic_terms(gradients.bvecs)
+    decay = -(gradients.bvals / gradients.b_max)[:, None] * quadratic_terms(gradients.bvecs)
     return np.column_stack([decay, np.ones(len(gradients))])
 
 
-def _measures(elements: np.ndarray) -> Maps:
+def tensor_measures(elements: np.ndarray) -> Maps:
     values, v1 = symmetric_eigen(elements)
     values = np.maximum(values, 0)
     md = values.mean(axis=1)

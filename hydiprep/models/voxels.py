@@ -86,3 +86,12 @@ def representative_indices(signal: np.ndarray, gradients: Gradients, most: int) 
     if not len(usable):
         raise UsageError("no voxel has any signal")
     return usable[np.argsort(total[usable], kind="stable")][:: 1 + len(usable) // most]
+
+
+def representative_voxels(
+    signal: np.ndarray, gradients: Gradients, noise: Noise, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return those voxels × volumes, and the σ of each."""
+    chosen = representative_indices(signal, gradients, most)
+    sigma = np.broadcast_to(0 if noise is None else noise, np.shape(signal)[:-1]).ravel()
+    return as_voxels(signal, gradients)[chosen].astype(np.float32), sigma[chosen].astype(np.float32)

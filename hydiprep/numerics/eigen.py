@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hydiprep.numerics.kernels import kernel
+from hydiprep.numerics.kernels import helper, kernel
 
 
 def symmetric_eigen(elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,3 +40,33 @@ def _decompose(elements: np.ndarray, values: np.ndarray, vectors: np.ndarray) ->
 def as_matrices(elements: np.ndarray) -> np.ndarray:
     """Return 3 × 3 matrices from rows of xx yy zz xy xz yz."""
     return elements[..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
+
+
+@helper
+def set_frame(axis: np.ndarray, frame: np.ndarray) -> None:
+    """Fill the rows with the axis and two unit vectors across it."""
+    x, y, z = axis[0], axis[1], axis[2]
+    sign = 1.0 if z >= 0 else -1.0
+    k = -1 / (sign + z)
+    frame[0, 0], frame[0, 1], frame[0, 2] = x, y, z
+    frame[1, 0], frame[1, 1], frame[1, 2] = 1 + sign * x * x * k, sign * x * y * k, -sign * x
+    frame[2, 0], frame[2, 1], frame[2, 2] = x * y * k, sign + y * y * k, -y
+
+
+@helper
+def complete_eigenvectors(elements: np.ndarray, first: np.ndarray, frame: np.ndarray) -> None:
+    """Fill the rows with the first eigenvector and the two others, by falling eigenvalue."""
+    set_frame(first, frame)
+    u, v = frame[1], frame[2]
+    spread = _between(elements, u, u) - _between(elements, v, v)
+    angle = np.arctan2(2 * _between(elements, u, v), spread) / 2
+    cosine, sine = np.cos(angle), np.sin(angle)
+    for k in range(3):
+        u[k], v[k] = cosine * u[k] + sine * v[k], cosine * v[k] - sine * u[k]
+
+
+@helper
+def _between(m: np.ndarray, u: np.ndarray, v: np.ndarray) -> float:
+    x = m[0] * v[0] + m[3] * v[1] + m[4] * v[2]
+    y = m[3] * v[0] + m[1] * v[1] + m[5] * v[2]
+    return u[0] * x + u[1] * y + u[2] * (m[4] * v[0] + m[5] * v[1] + m[2] * v[2])

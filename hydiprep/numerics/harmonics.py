@@ -45,6 +45,14 @@ def _legendre_nodes() -> tuple[np.ndarray, np.ndarray]:
     return np.polynomial.legendre.leggauss(96)
 
 
+@cache
+def second_order_tensor() -> np.ndarray:
+    """Return 6 × 5: from the harmonics of degree two to xx, yy, zz, xy, xz, yz."""
+    axes = hemisphere()
+    products = axes[:, [0, 1, 2, 0, 0, 1]] * axes[:, [0, 1, 2, 1, 2, 2]] * [1, 1, 1, 2, 2, 2]
+    return np.linalg.lstsq(products, basis(axes, 2)[:, 1:])[0]
+
+
 def generalised_fa(coefficients: np.ndarray) -> np.ndarray:
     """Return the standard deviation of a function over its root mean square (Tuch 2004)."""
     anisotropic = np.einsum("vc,vc->v", coefficients[:, 1:], coefficients[:, 1:])

@@ -52,10 +52,12 @@ def solve_packed(triangles: np.ndarray, vectors: np.ndarray, damping: np.ndarray
 
 
 @helper
-def workspace(n_parameters: int, n_residuals: int) -> tuple[np.ndarray, np.ndarray]:
+def workspace(
+    n_parameters: int, n_residuals: int, kind: type = np.float64
+) -> tuple[np.ndarray, np.ndarray]:
     """Allocate what `minimise` needs, once for a block of voxels."""
     rows = n_parameters + 1
-    return np.zeros((rows, n_residuals)), np.zeros((2, rows + 1, rows))
+    return np.zeros((rows, n_residuals), kind), np.zeros((2, rows + 1, rows))
 
 
 @template
@@ -99,7 +101,7 @@ def minimise(
 
 @helper
 def _dot(terms: np.ndarray, first: int, second: int) -> float:
-    total = 0.0
+    total = terms.dtype.type(0)
     for sample in range(terms.shape[1]):
         total += terms[first, sample] * terms[second, sample]
     return total

@@ -11,7 +11,7 @@ from hydiprep.bids.participants import is_human
 from hydiprep.bids.scans import Scan
 from hydiprep.errors import UsageError
 from hydiprep.models import MODELS, Model, shell_comparison
-from hydiprep.models.spec import FOUND_IN_THE_DATA, offer
+from hydiprep.models.spec import FOUND_IN_THE_DATA
 from hydiprep.numerics import shapes
 from hydiprep.planning.options import template_spaces, wants_anatomical_space
 from hydiprep.planning.plan import Step
@@ -106,12 +106,7 @@ def _reason_to_skip(model: Model, scan: Scan, options: dict[str, Any]) -> str | 
     for name, option in model.options.items():
         if option.default is option.empty and name not in (*options, *FOUND_IN_THE_DATA):
             return f"it needs {name}, which is not set"
-    try:
-        return offer(model.unmet_requirement, scan.gradients, **options)
-    except Exception as error:
-        if not MODELS.plugin(model.name):
-            raise
-        return f"its package failed on this protocol ({type(error).__name__}: {error})"
+    return model.reason_against(scan.gradients, **options)
 
 
 def anatomy_steps(

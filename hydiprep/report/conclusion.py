@@ -8,9 +8,17 @@ from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record
 from hydiprep.io.atomic import write_json
 from hydiprep.io.text import read_json
+from hydiprep.models import MODELS
 from hydiprep.report.methods import methods_paragraph
 
 _LOG = logging.getLogger("hydiprep")
+# What the group level compares, but only the fits could settle.
+_FOUND_BY_MODELS = (
+    ("dki_bmax", "dki", "BMax"),
+    ("noddi_dpar", "noddi", "ParallelDiffusivity"),
+    ("noddi_diso", "noddi", "IsotropicDiffusivity"),
+    ("noddi_immobile", "noddi", "Immobile"),
+)
 _NEED_REGISTRATION = ("regions", "atlas", "spaces")
 
 
@@ -40,6 +48,14 @@ def conclude(out_dir: Path, record: Record) -> None:
         found = read_json(path)
         record.protocol["segmenter"] = found["Segmenter"]
         record.protocol["tissue_features"] = found["Features"]
+    for column, model, field in _FOUND_BY_MODELS:
+        if model in record.models:
+            first = next(name for name in record.stages[model]["files"] if name.endswith(".json"))
+            record.protocol[column] = read_json(scan.folder / first)["Model"]["Parameters"][field]
+    plugins = {name: plugin for name in record.models if (plugin := MODELS.plugin(name))}
+    record.protocol["packages"] = "; ".join(
+        f"{name}: {own.package} ({own.digest[:8]})" for name, own in plugins.items()
+    )
     record.status = "done"
     for reason in record.reasons:
         _LOG.warning(reason)

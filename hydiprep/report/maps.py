@@ -54,6 +54,8 @@ _FIGURE_1 = (
     ("MD, dsi", "dsi", "md", None),
     ("GFA, q-ball", "qball", "gfa", None),
     ("QA, gqi", "gqi", "qa", None),
+    ("RTAP, mm⁻²", "qspace", "rtap", None),
+    ("RTPP, mm⁻¹", "qspace", "rtpp", None),
 )
 _FIGURE_4 = tuple(
     (title, "biexp", param, None)

@@ -78,7 +78,10 @@ def _sentences(folder: Path, record: Record) -> Iterator[str]:
     if (quality.get("GradientCheck") or {}).get("fixed") or quality.get("RunAxesFixed"):
         yield "Flipped or swapped gradient axes were corrected by fibre coherence."
     for name in record.models:
-        yield MODELS[name].sentence(sidecar(name, "_dwimap.json")["Model"]["Parameters"])
+        model = sidecar(name, "_dwimap.json")["Model"]
+        yield MODELS[name].sentence(model["Parameters"])
+        if "Package" in model:
+            yield f"That model was from the package {model['Package']}."
     if found := sidecar("segmentation"):
         how = "FSL FAST" if found["Segmenter"] == "fast" else "a hidden Markov random field"
         what = "Po was"

@@ -9,6 +9,7 @@ from hydiprep.models import MODELS
 from hydiprep.numerics.harmonics import axis_angle
 from hydiprep.settings import BUILT_IN_MODELS
 from hydiprep.simulate.tissues import CSF, FIBRE, GM, WM, add_noise, random_axes
+from hydiprep.validation import microstructure
 from hydiprep.validation.scoring import Experiment, Finding, count_peaks, crossing, resolved
 
 _ANGLES = (0, 45, 60, 90)
@@ -63,6 +64,8 @@ def experiments(
             " its MD grossly so; qspace is the one to use.",
             findings,
         )
+
+    yield from microstructure.experiments(gradients, supported, snr, slowdown, trials, rng)
 
     voxels, axes = zip(
         *(

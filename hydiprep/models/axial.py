@@ -1,0 +1,86 @@
+"""The return-to-axis and return-to-plane probabilities (Özarslan et al. 2013), out to q_max."""
+
+import numpy as np
+
+from hydiprep.acquisition import Gradients
+from hydiprep.acquisition.interpolation import ORDER, SignalInterpolator
+from hydiprep.numerics import harmonics
+from hydiprep.numerics.eigen import symmetric_eigen
+from hydiprep.numerics.kernels import kernel
+
+# The prior SD of a signal that is symmetric about the axis, in units of the noise. At 30, parallel
+# fibres still lose 2%; from 100 to 300 nothing changes.
+_AXIAL_SPREAD = 100.0
+_OF_NO_DECAY = (0.5, 1.0)  # the integrals of E = 1, which noise oversteps only where S0 is tiny
+_RADII = (np.arange(64) + 0.5) / 64
+
+
+class AxialIntegrals:
+    """Integrals of E over the plane across each voxel's main axis, and along that axis.
+
+    The interpolant blurs a sharp bundle, which takes up to 7% from either integral. Once the axis
+    is known, the part of the signal that is symmetric about it can be fitted, and that loss undone.
+    """
+
+    def __init__(
+        self, interpolator: SignalInterpolator, gradients: Gradients, b_cut: float
+    ) -> None:
+        assert gradients.timing
+        q = gradients.timing.q(b_cut)
+        self._scales = np.array([2 * np.pi * q**2, 2 * q])
+        planes = interpolator.plane_integrals(b_cut)
+        lines = interpolator.integral(b_cut, lambda r: np.ones((len(r), 1)))
+        self._axes = harmonics.hemisphere()
+        on_axes = harmonics.basis(self._axes, ORDER)
+        weights = np.stack([on_axes @ planes, on_axes @ lines], axis=1)  # axes × 2 × samples
+        # Unlike the ODF's highest peak, the axis of its second order does not pick the noise's.
+        self._to_tensor = (harmonics.second_order_tensor() @ planes[1:6]).T.astype(np.float32)
+        self._powers = np.array(
+            [(i, j, ORDER - i - j) for i in range(ORDER + 1) for j in range(ORDER + 1 - i)]
+        )
+        monomials = np.prod(self._axes[:, None] ** self._powers, axis=2)
+        to_polynomials = np.linalg.lstsq(monomials, weights.reshape(len(weights), -1))[0]
+        self._to_polynomials = to_polynomials.reshape(-1, len(gradients)).T.astype(np.float32)
+        self._corrections = _corrections(interpolator, gradients, b_cut, weights).astype(np.float32)
+
+    def __call__(self, attenuation: np.ndarray) -> dict[str, np.ndarray]:
+        """Return ``rtap`` (mm⁻²) and ``rtpp`` (mm⁻¹) of voxels × volumes."""
+        axes = symmetric_eigen(attenuation @ self._to_tensor)[1]
+        nearest = np.abs(axes.astype(np.float32) @ self._axes.T.astype(np.float32)).argmax(axis=1)
+        found = np.einsum("vin,vn->vi", self._corrections[nearest], attenuation).astype(float)
+        polynomials = (attenuation @ self._to_polynomials).reshape(len(axes), -1, 2)
+        _add_values(polynomials, self._powers, axes, found)
+        rtap, rtpp = (np.clip(found, 0, _OF_NO_DECAY) * self._scales).T
+        return {"rtap": rtap, "rtpp": rtpp}
+
+
+def _corrections(
+    interpolator: SignalInterpolator, gradients: Gradients, b_cut: float, weights: np.ndarray
+) -> np.ndarray:
+    """Return axes × 2 × samples: the tensors fitted about each axis, times what each one loses."""
+    radial, excess = interpolator.prior_tensors
+    b = b_cut * _RADII[:, None] ** 2
+    true = np.array([_RADII @ np.exp(-b * radial), np.exp(-b * (radial + excess)).sum(axis=0)])
+    cosines = harmonics.hemisphere() @ gradients.bvecs.T
+    signals = np.exp(-gradients.bvals[:, None] * (radial + excess * cosines[..., None] ** 2))
+    weighted = signals.mT @ interpolator.precision
+    prior = np.eye(len(radial)) * len(radial) / _AXIAL_SPREAD**2
+    return (true / len(_RADII) - weights @ signals) @ np.linalg.solve(
+        weighted @ signals + prior, weighted
+    )
+
+
+@kernel
+def _add_values(
+    polynomials: np.ndarray, powers: np.ndarray, axes: np.ndarray, found: np.ndarray
+) -> None:
+    raised = np.ones((3, ORDER + 1))
+    for voxel in range(len(axes)):
+        for axis in range(3):
+            for power in range(ORDER):
+                raised[axis, power + 1] = raised[axis, power] * axes[voxel, axis]
+        for term in range(len(powers)):
+            i, j, k = powers[term]
+            monomial = raised[0, i] * raised[1, j] * raised[2, k]
+            found[voxel, 0] += polynomials[voxel, term, 0] * monomial
+            found[voxel, 1] += polynomials[voxel, term, 1] * monomial
