@@ -1,4 +1,4 @@
-"""NODDI, kurtosis, RTAP and RTPP, against sums over the sphere, closed forms, DIPY and real data."""
+"""NODDI, kurtosis, RTAP and RTPP, against sums over the sphere, closed forms, DIPY and scans."""
 
 import warnings
 from dataclasses import replace
@@ -135,7 +135,7 @@ def test_noddi_on_random_walks(real_data):
         for name in ("bvals", "bvecs", "signals", "fractions")
     )
     maps = fit_noddi(signals, Gradients(bvals, bvecs))
-    assert figure("RMS error of ndi", rms(maps["ndi"] - fractions)) < 1
+    assert figure("RMS error of ndi", rms(maps["ndi"] - fractions)) < 0.066  # AMICO's
 
 
 @pytest.mark.parametrize("scheme", ["hydi", "abcd", "ukb"])
