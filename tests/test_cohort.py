@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from neuroCombat import neuroCombat
 
 from hydiprep.cohort import combat
@@ -111,7 +112,7 @@ def cohort(processed, tmp_path):
     return tmp_path / "bids", tmp_path / "out"
 
 
-def group(cohort, *options, status=0, **columns):
+def group(cohort, /, *options, status=0, **columns):
     path = cohort[0] / "participants.tsv"
     table(path).assign(**columns).to_csv(path, sep="\t", index=False)
     return call("hydiprep", *cohort, "group", *options, status=status)
@@ -120,6 +121,24 @@ def group(cohort, *options, status=0, **columns):
 def white_po(cohort, desc=""):
     rows = table(cohort[1] / f"group/seg-tissue{desc}_scalarstats.tsv")
     return rows.query("region == 'WM' and param == 'po'").set_index("participant_id")
+
+
+def test_one_flag_finds_the_group_effect(cohort):
+    labels = table(cohort[0] / "participants.tsv").group.replace("patient", SITE)
+    said = group(cohort, "--test", "group", "site", group=labels)
+    assert "site was not tested: it is confounded with site" in said
+    rows = table(cohort[1] / "group/seg-tissue_test-group_stats.tsv")
+    (row,) = rows.query("region == 'WM' and param == 'po'").itertuples()
+    fit = smf.ols("mean ~ I(group != 'control') + site", white_po(cohort)).fit()
+    assert (row.effect, row.p) == pytest.approx((fit.params.iloc[1], fit.pvalues.iloc[1]), rel=1e-4)
+    assert row.q < 0.01 and row.effect < 0 and row.contrast == f"{SITE} - control"
+    assert "@benjamini1995" in (cohort[1] / "logs/CITATION.md").read_text()
+    with opened(cohort[1] / "group.html") as page:
+        assert f"WM: {SITE} - control" in page.find_element("id", "forest").text
+        assert len(page.find_elements("css selector", "#forest circle")) == 3
+    assert "no column grupo" in group(cohort, "--test", "grupo", status=2)
+    group(cohort)
+    assert not list((cohort[1] / "group").glob("*_stats.tsv"))
 
 
 def test_the_site_effect_goes_and_the_group_effect_stays(cohort):

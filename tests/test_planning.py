@@ -251,7 +251,7 @@ def test_species(bids, species, column, registers):
         (["--participant_label", "03"], "has no subject 03. It has 01"),
         (["--session-id", "x"], "There are: sub-01_dwi.nii.gz"),
         (["--models", "quaq"], "needs --fibre-radius"),
-        (["--models", "noddi"], "there is no model noddi"),
+        (["--models", "sandi"], "there is no model sandi"),
         (["--shells", "3500"], "matches no shell"),
         (["--models", "qspace", "--po-bmax", "9000"], "beyond the highest b"),
         (["--small-delta", "0.05", "--big-delta", "0.02"], "swapped"),

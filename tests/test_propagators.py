@@ -131,7 +131,7 @@ def test_the_floor_treatments_hold_on_perfectly_denoised_data(rng):
 def test_without_timing_only_what_needs_it_is_left_out(rng, fit):
     signal = WM.signal(hydi(), random_axes(5, rng))
     timed, untimed = fit(signal, hydi()), fit(signal, replace(hydi(), timing=None))
-    assert timed.keys() - untimed.keys() == {"rtop", "msd", "fwhm"} & timed.keys()
+    assert timed.keys() - untimed.keys() == {"rtop", "rtap", "rtpp", "msd", "fwhm"} & timed.keys()
     for key, values in untimed.items():
         np.testing.assert_array_equal(values, timed[key])
 

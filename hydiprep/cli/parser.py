@@ -221,7 +221,25 @@ def _regions(add: Any) -> None:
 
 def _cohort(add: Any) -> None:
     add("--site-column", metavar="COLUMN", help="of participants.tsv (default site)")
-    add("--covariates", **_SEVERAL, metavar="COLUMN", help="effects that harmonisation must keep")
+    add(
+        "--covariates",
+        **_SEVERAL,
+        metavar="COLUMN",
+        help="effects that harmonisation keeps and tests allow for",
+    )
+    add(
+        "--test",
+        **_SEVERAL,
+        metavar="COLUMN",
+        help="to test in each region; also session, or A:B for an interaction",
+    )
+    add(
+        "--reference",
+        **_SEVERAL,
+        metavar="COLUMN=VALUE",
+        help="the level that the others of a tested column are compared with",
+    )
+    add("--include-failed", **_SWITCH, help="also test the scans whose verdict is fail")
 
 
 def _running(add: Any) -> None:

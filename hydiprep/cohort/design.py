@@ -36,7 +36,7 @@ def check_columns(cohort: Cohort, covariates: Sequence[str]) -> None:
             value for member in cohort.members if (value := member.traits.get(column_key(name)))
         }
         words = sorted(value for value in values if number_of(column_key(name), value) is None)
-        coded = _is_coded(column_key(name), values, cohort.levels)
+        coded = is_coded(column_key(name), values, cohort.levels)
         if words and len(words) < len(values) / 2 and not coded:
             raise UsageError(
                 f"the covariate {name} in participants.tsv holds numbers, but also {words[0]!r}."
@@ -75,7 +75,7 @@ def build_design(
     terms: list[str] = []
     for key in keys:
         values = [str(member.traits[key]) for member in usable]
-        columns, term = _encode(key, values, levels)
+        columns, term = encode_column(key, values, levels)
         matrix, terms = np.hstack([matrix, columns]), [*terms, term]
         messages += [
             f"the {key} {value} was taken as {number:g}."
@@ -91,17 +91,17 @@ def build_design(
     return Design(usable, matrix, terms), messages
 
 
-def _is_coded(column: str, values: Collection[str], levels: Levels) -> bool:
+def is_coded(column: str, values: Collection[str], levels: Levels) -> bool:
     """Whether a column's description makes categories of it. It may also just gloss a few cells."""
     described = {level_of(column, level) for level in levels.get(column, ())}
     found = {level_of(column, value) for value in values}
     return len(found & described) > len(found) / 2
 
 
-def _encode(column: str, values: list[str], levels: Levels) -> tuple[np.ndarray, str]:
+def encode_column(column: str, values: list[str], levels: Levels) -> tuple[np.ndarray, str]:
     """Return a column of numbers, or an indicator for each level but the first; and say which."""
     numbers = [number_of(column, value) for value in values]
-    if None not in numbers and len(set(numbers)) > 1 and not _is_coded(column, values, levels):
+    if None not in numbers and len(set(numbers)) > 1 and not is_coded(column, values, levels):
         return np.array(numbers, float)[:, None], f"{column} as a number"
     found = np.array([level_of(column, value) for value in values])
     names = np.unique(found)

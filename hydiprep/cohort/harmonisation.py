@@ -79,7 +79,7 @@ def _standardise(
     expected, spread = np.full(values.shape, np.nan), np.full(values.shape[1], np.nan)
     for feature, rows in enumerate(known.T):
         sites = membership[rows][:, membership[rows].any(axis=0)]
-        varying = _independent(covariates[rows])
+        varying = independent_columns(covariates[rows])
         if not rows.any() or not is_separable(sites, varying):
             continue
         observed, design = values[rows, feature], np.hstack([sites, varying])
@@ -92,7 +92,7 @@ def _standardise(
     return expected, spread
 
 
-def _independent(columns: np.ndarray) -> np.ndarray:
+def independent_columns(columns: np.ndarray) -> np.ndarray:
     """Drop the columns that say nothing new, as when none of these scans has some level."""
     kept, everyone = columns[:, :0], np.ones((len(columns), 1))
     if not len(columns):

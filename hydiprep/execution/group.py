@@ -4,9 +4,16 @@ from hydiprep.bids.dataset import Dataset, listing
 from hydiprep.cohort.analysis import analyse_cohort
 from hydiprep.cohort.audit import audit_protocols
 from hydiprep.cohort.design import build_design, check_columns
+from hydiprep.cohort.hypotheses import (
+    frame_hypothesis,
+    read_references,
+    tested_columns,
+    warnings_of,
+)
 from hydiprep.cohort.members import Cohort, gather_cohort
 from hydiprep.errors import UsageError
 from hydiprep.execution.request import Request
+from hydiprep.io.tables import column_key
 from hydiprep.report.group import write_group_report
 from hydiprep.report.methods import write_citation
 
@@ -17,23 +24,36 @@ def checked_cohort(request: Request, dataset: Dataset) -> Cohort:
     cohort = gather_cohort(
         dataset, request.out_dir, request.participant_label, sessions, request.site_column
     )
-    check_columns(cohort, request.covariates)
+    check_columns(cohort, [*request.covariates, *tested_columns(cohort, request.test)])
+    tested = {column_key(part) for name in request.test for part in name.split(":")}
+    if unused := read_references(request.reference).keys() - tested:
+        raise UsageError(f"--reference names {min(unused)}, which is not in --test.")
     return cohort
 
 
 def run_group(request: Request, dataset: Dataset) -> int:
     cohort = checked_cohort(request, dataset)
+    references = read_references(request.reference)
+    hypotheses = [
+        frame_hypothesis(cohort, name, request.covariates, references, request.include_failed)
+        for name in dict.fromkeys(request.test)
+    ]
     print(f"{len(cohort.members)} scans have results.")
     for verdict in ("fail", "check"):
         if own := [m.record.prefix for m in cohort.members if m.record.verdict == verdict]:
             print(f"Verdict  {verdict}: {listing(own, 10)}")
     for absent in cohort.missing:
         print(f"{absent['status'].capitalize():8} {absent['scan']}: {absent['reason']}")
+    for test in hypotheses:
+        if test.tested:
+            contrasts = "; ".join(test.tested.names)
+            print(f"Tests    {test.name} in {len(test.members)} scans: {contrasts}")
     if request.dry_run:
         design, messages = build_design(cohort.members, request.covariates, cohort.levels)
         print(f"{len(design.members) if design else 'None'} of them would be harmonised.")
         for term in design.terms if design else ():
             print(f"Takes    {term}")
+        messages += [warning for own in hypotheses for warning in warnings_of(own)]
         for warning in (*audit_protocols(cohort.members)[1], *cohort.notes, *messages):
             print(f"Warning  {warning}")
         return 0
@@ -42,8 +62,9 @@ def run_group(request: Request, dataset: Dataset) -> int:
             f"{request.out_dir} holds no results of these subjects. Run the participant level"
             " first."
         )
-    results = analyse_cohort(cohort, request.covariates)
-    write_citation(request.out_dir, [member.record for member in cohort.members], results.methods)
+    results = analyse_cohort(cohort, request.covariates, hypotheses)
+    closing = f"{results.methods} {results.test_methods}".strip()
+    write_citation(request.out_dir, [member.record for member in cohort.members], closing)
     report = write_group_report(cohort, results)
     for term in results.covariates:
         print(f"Takes    {term}")

@@ -35,6 +35,9 @@ class Request:
     skip_bids_validation: bool = False
     site_column: str | None = None
     covariates: tuple[str, ...] = ()
+    test: tuple[str, ...] = ()
+    reference: tuple[str, ...] = ()
+    include_failed: bool = False
     nprocs: int | None = None
     omp_nthreads: int | None = None
     mem: int | None = None  # MB

@@ -17,7 +17,8 @@ def find_unfinished(
 ) -> tuple[dict[str, list[Plan]], int]:
     """Return the plans of each subject that has a scan still to do, and the number of subjects."""
     settings = request.settings
-    if request.covariates or request.site_column:  # now, and not when the group job starts
+    if request.covariates or request.site_column or request.test:
+        # Now, and not when the group job starts.
         checked_cohort(request, request.open_dataset())
     if in_container:  # which may have FAST, or a model, that this machine lacks
         known = tuple(name for name in settings.models if name in MODELS)

@@ -35,12 +35,37 @@ def write_group_report(cohort: Cohort, results: Results) -> Path:
         cohort=cohort,
         results=results,
         harmonisation=readable(results.methods),
+        forests=_forests(results),
+        test_methods=readable(results.test_methods),
+        left_out=[
+            {"test": own.name, "scan": prefix, "reason": reason}
+            for own in results.hypotheses
+            for prefix, reason in own.left_out.items()
+        ],
         region_key=region_key(),
         plots={"sites": sites, "segmentations": list(boxes.items())},
         summaries={
             name: _summary(raw) for name, raw in results.raw.items() if name in ("tissue", "hydi")
         },
     )
+
+
+def _forests(results: Results) -> list[dict[str, Any]]:
+    """Return, for each test and measure, each region's effect, its interval and its q."""
+    forests = []
+    for (test, segmentation), rows in results.tests.items():
+        by_measure: dict[str, dict[str, Any]] = {}
+        for row in (row for row in rows if "q" in row):
+            if len(rows) > _MOST_BOXES and row["param"] not in ("po", "fa", "md"):
+                continue
+            name = measure_name([row["model"], row["param"], row["desc"]])
+            entry = by_measure.setdefault(name, {"name": name, "units": row["units"], "rows": []})
+            side = "" if row["hemisphere"] == "both" else f" {row['hemisphere']}"
+            figures = (float(f"{row[key]:.4g}") for key in ("effect", "ci_low", "ci_high", "q"))
+            entry["rows"].append([f"{row['region']}{side}: {row['contrast']}", *figures])
+        if by_measure:
+            forests.append({"name": f"{test}, {segmentation}", "measures": [*by_measure.values()]})
+    return forests
 
 
 def _boxes(measures: Measures, sites: list[str]) -> dict[str, dict[str, Any]]:

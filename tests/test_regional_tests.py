@@ -1,0 +1,156 @@
+"""Regional tests: against textbook tests and statsmodels' own formulas, and on null cohorts."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+from hydiprep.bids.records import Record
+from hydiprep.cohort.hypotheses import frame_hypothesis
+from hydiprep.cohort.measures import Measures
+from hydiprep.cohort.members import Cohort, Member
+from hydiprep.cohort.regional import regional_tests
+from hydiprep.errors import UsageError
+from tests.figures import figure
+
+
+def scans(rng, n=30, most_sessions=1):
+    """Unequal groups, unevenly spread over three sites."""
+    rows = []
+    for subject in range(n):
+        site, age = subject % 3, rng.uniform(20, 70)
+        group = "patient" if subject % 5 < (1, 2, 2)[site] else "control"
+        for visit in range(rng.integers(1, most_sessions + 1)):
+            rows.append((f"{subject:02}", str(visit + 1), "abc"[site], group, age + visit))
+    return pd.DataFrame(rows, columns=["subject", "visit", "site", "group", "age"])
+
+
+def null_values(rng, frame, count, between=1.0):
+    subjects = pd.factorize(frame.subject)[0]
+    shared = (
+        pd.factorize(frame.site)[0][:, None] * rng.normal(0, 2, count)
+        + 0.03 * frame[["age"]].to_numpy()
+    )
+    own = between * rng.normal(size=(subjects.max() + 1, count))[subjects]
+    return 10 + shared + own + rng.normal(size=own.shape)
+
+
+def frame_test(frame, name, covariates=("age",), failed=(), **options):
+    members = [
+        Member(
+            Record(
+                f"sub-{row.subject}_ses-{row.visit}", "done", faults=["x"] * (row.subject in failed)
+            ),
+            row.site,
+            {"group": row.group, "age": str(row.age), "site": row.site},
+            {},
+        )
+        for row in frame.itertuples()
+    ]
+    cohort = Cohort(Path(), members, [], None, ["group", "age", "site"], {}, [])
+    return members, frame_hypothesis(
+        cohort, name, covariates, options.pop("references", {}), **options
+    )
+
+
+def results(frame, values, name, covariates=("age",), **options):
+    members, hypothesis = frame_test(frame, name, covariates, **options)
+    keys = [f"r{k}\tboth\tqspace\tpo\tn/a\t1" for k in range(values.shape[1])]
+    measures = Measures(members, keys, np.repeat(values[:, :, None], 5, axis=2))
+    return pd.DataFrame(regional_tests(measures, hypothesis))
+
+
+def test_one_scan_each_is_ordinary_least_squares(rng):
+    frame = scans(rng)
+    values = 1e-4 * null_values(rng, frame, 6)
+    values[:4, 1] = values[frame.site == "b", 2] = np.nan
+    ours = results(frame, values, "group")
+    for row, y in zip(ours.itertuples(), values.T, strict=True):
+        fit = smf.ols("y ~ group + site + age", frame.assign(y=y).dropna()).fit()
+        term = "group[T.patient]"
+        expected = fit.params[term], fit.pvalues[term], *fit.conf_int().loc[term], fit.nobs
+        assert (row.effect, row.p, row.ci_low, row.ci_high, row.n) == pytest.approx(
+            expected, rel=1e-6
+        )
+        assert row.cohen_d == pytest.approx(fit.params[term] / np.sqrt(fit.scale))
+    np.testing.assert_allclose(ours.q, multipletests(ours.p, method="fdr_bh")[1])
+    assert set(ours.contrast) == {"patient - control"}
+    flipped = results(frame, values, "group", references={"group": "Patient"})
+    np.testing.assert_allclose(flipped.effect, -ours.effect)
+
+
+def test_repeated_sessions_are_statsmodels_mixed_model(rng):
+    frame = scans(rng, 40, 3)
+    values = null_values(rng, frame, 3)
+    for name, term in (("group", "group[T.patient]"), ("age", "age")):
+        ours = results(frame, values, name, ("age", "group"))
+        for row, y in zip(ours.itertuples(), values.T, strict=True):
+            with warnings.catch_warnings(action="ignore"):
+                model = smf.mixedlm("y ~ group + site + age", frame.assign(y=y), groups="subject")
+                fit = model.fit()
+            assert row.effect == pytest.approx(fit.params[term], abs=0.002 * row.se)
+            assert row.se == pytest.approx(fit.bse[term], rel=0.02)
+
+
+def test_two_sessions_each_give_the_textbook_t_tests(rng):
+    first = scans(rng, 14).assign(site="a")
+    frame = pd.concat([first, first.assign(visit="2")])
+    values = null_values(rng, frame, 1, between=3)
+    before, after = values.reshape(2, -1)
+    ill = (first.group == "patient").to_numpy()
+    for name, expected in (
+        ("session", stats.ttest_rel(after, before)),
+        ("group", stats.ttest_ind((before + after)[ill], (before + after)[~ill])),
+        ("group:session", stats.ttest_ind((after - before)[ill], (after - before)[~ill])),
+    ):
+        (row,) = results(frame, values, name, ()).itertuples()
+        assert (row.t, row.p, row.df) == pytest.approx((*expected, expected.df), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["group", "session", "group:session"])
+def test_null_cohorts(rng, name):
+    p = []
+    while len(p) < 1000:
+        frame = scans(rng, rng.integers(15, 40), 2)
+        values = null_values(rng, frame, 20, between=rng.choice([0, 0.5, 1, 3]))
+        if not frame_test(frame, name)[1].refusal:
+            p += results(frame, values, name).get("p", pd.Series()).dropna().tolist()
+    assert 0.035 < figure("share under 0.05", np.mean(np.array(p) < 0.05)) < 0.065
+
+
+@pytest.mark.parametrize(
+    ("change", "refusal"),
+    [
+        (
+            lambda f: f.assign(group=np.where(f.site == "a", "patient", "control")),
+            "confounded with site",
+        ),
+        (lambda f: f.assign(age=1.0 * (f.group == "patient")), "confounded with age"),
+        (lambda f: f.assign(group="control"), "group has one level, control"),
+        (
+            lambda f: f.assign(group=np.where(f.subject < "02", "patient", "control")),
+            "too few subjects",
+        ),
+    ],
+)
+def test_what_cannot_be_tested_gets_a_sentence(rng, change, refusal):
+    hypothesis = frame_test(change(scans(rng, 30, 3)), "group")[1]
+    assert refusal in hypothesis.refusal and hypothesis.tested is None
+
+
+def test_failed_scans_and_empty_regions_get_no_say(rng):
+    frame = scans(rng)
+    values = null_values(rng, frame, 3)
+    values[:, 1], values[(frame.group == "patient") & (frame.subject > "01"), 2] = 0.25, np.nan
+    sound = results(frame[1:], values[1:], "group")
+    values[0, 0] = 1e6
+    ours = results(frame, values, "group", failed=["00"])
+    assert ours.p[0] == ours.q[0] == pytest.approx(sound.p[0]) and ours.p[1:].isna().all()
+    assert results(frame, values, "group", failed=["00"], include_failed=True).n[0] == 30
+    with pytest.raises(UsageError, match="not among the levels"):
+        results(frame, values, "group", references={"group": "healthy"})
