@@ -162,6 +162,21 @@ def test_dki_reaches_further_in_slower_tissue(rng):
     np.testing.assert_allclose(fixed["mk"], living["mk"], rtol=1e-3)
 
 
+def test_a_lesion_keeps_its_low_kurtosis_whatever_lies_around_it(rng):
+    gradients, lesions = SCHEMES["ukb"](), []
+    for half in (0.25e-3, 0.35e-3, 0.5e-3):
+        speeds = 1.2e-3 + half, 1.2e-3 - half
+        lesions.append(
+            np.tile(750 * np.exp(-np.outer(speeds, gradients.bvals)).mean(axis=0), (200, 1))
+        )
+    noisy, true = add_noise(np.array(lesions), 25, rng), fit_dki(np.array(lesions), gradients)["mk"]
+    around = add_noise(STICK_WM.signal(gradients, random_axes(2000, rng)), 25, rng)
+    alone = fit_dki(noisy, gradients, noise=25)["mk"]
+    within = fit_dki(np.vstack([*noisy, around]), gradients, noise=25)["mk"][:600]
+    np.testing.assert_allclose(alone.mean(axis=1), true.mean(axis=1), atol=0.04)
+    np.testing.assert_allclose(within.reshape(3, -1).mean(axis=1), alone.mean(axis=1), atol=0.001)
+
+
 def test_dki_does_not_invent_kurtosis_in_a_liquid(rng):
     gradients = SCHEMES["ukb"]()
     signal = add_noise(np.tile(np.exp(-gradients.bvals * 1e-3), (500, 1)), 0.02, rng)
@@ -238,7 +253,10 @@ def test_kurtosis_of_a_real_brain(real_data, tmp_path):
     theirs = DiffusionKurtosisModel(dipy_table(gradients.select(used))).fit(signal).mk()
     ours = dwimap(*scan, "dki", "mk")[white]
     assert figure("median MK from DIPY's", np.median(np.abs(ours[::8] - theirs))) < 0.05
-    assert figure("share under 0.3", np.mean(ours < 0.3)) < 0.001
+    # The class also holds deep grey matter, where some voxels decay as a Gaussian.
+    fibres = dwimap(*scan, "dki", "fa")[white] > 0.25
+    assert figure("share under 0.3", np.mean(ours < 0.3)) < 0.005
+    assert figure("with an FA over 0.25", np.mean(ours[fibres] < 0.3)) < 0.001
     found = sidecar(*scan, "model-dki_param-mk_dwimap")["Model"]["Parameters"]
     assert found["RegularisedVoxels"] == dwimap(*scan, "dki", "regularised").sum() > 0
 

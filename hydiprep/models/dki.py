@@ -6,12 +6,13 @@ import numpy as np
 
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
-from hydiprep.models.dki_solver import KurtosisSolver, is_determined, usual_kurtosis
+from hydiprep.models.dki_solver import KurtosisSolver, is_determined
 from hydiprep.models.floor import floor_treatment
+from hydiprep.models.mean_kurtosis import MeanSignalKurtosis
 from hydiprep.models.pace import measure_pace
 from hydiprep.models.spec import DIFFUSIVITY, RATIO, Maps, Model, Output, Undetermined
 from hydiprep.models.tensor import tensor_measures
-from hydiprep.models.voxels import Noise, fit_voxels, representative_voxels
+from hydiprep.models.voxels import Noise, fit_voxels
 from hydiprep.numerics.kurtosis import kurtosis_measures
 
 # s/mm² in vivo. Above about 3000 the expansion in b fails; the slack takes in HYDI's 3375.
@@ -43,8 +44,8 @@ def fit_dki(
     """Fit ln E = −b D(n) + b² MD² W(n)/6 (Jensen et al. 2005) by weighted linear least squares.
 
     A voxel is fitted again if it has a negative diffusivity or kurtosis in any direction (Tabesh et
-    al. 2011), or if noise could be why its kurtosis is far under the median of the voxels given.
-    It is then drawn towards that median, and towards the shape that kurtosis has in tissue.
+    al. 2011), or if noise could be why its kurtosis is far under that of its own shell means.
+    It is then drawn towards that, and towards the shape that kurtosis has in tissue.
 
     Parameters
     ----------
@@ -78,12 +79,12 @@ def fit_dki(
     MODEL.require(gradients, dki_bmax=dki_bmax)
     used = _volumes(gradients, (calibration or _calibrate(signal, gradients, dki_bmax)).limit)
     own = gradients.select(used)
-    treat = floor_treatment(noise_floor, own, denoised, channels)
-    voxels, sigma = representative_voxels(signal, gradients, noise, 5000)
-    solve = KurtosisSolver(own, usual_kurtosis(treat(voxels[:, used], sigma), own))
+    treat = floor_treatment(noise_floor, gradients, denoised, channels)
+    solve, guide = KurtosisSolver(own), MeanSignalKurtosis(gradients, used)
 
     def fit(attenuation: np.ndarray, _: np.ndarray, sigma: np.ndarray) -> Maps:
-        diffusion, variance, regularised = solve(treat(attenuation[:, used], sigma), sigma)
+        samples = treat(attenuation, sigma)
+        diffusion, variance, regularised = solve(samples[:, used], sigma, guide(samples))
         maps = kurtosis_measures(diffusion, variance)
         maps = {key: np.clip(values, 0, _MOST_KURTOSIS) for key, values in maps.items()}
         of_tensor = tensor_measures(diffusion / own.b_max)
@@ -136,6 +137,15 @@ def _unmet_requirement(gradients: Gradients, dki_bmax: float | None = None, **_:
     return _shortfall(gradients, _given_limit(dki_bmax) or _SLOWEST * _BMAX_IN_VIVO, _LEAST_B)
 
 
+def _review(
+    maps: Maps, gradients: Gradients, calibration: Calibration, dki_bmax: float | None = None
+) -> list[str]:
+    highest = gradients.select(_volumes(gradients, calibration.limit)).b_max
+    if dki_bmax or highest <= _BMAX_IN_VIVO:
+        return []
+    return [f"the tissue is slow, so b = {highest:.0f} was used. Give a cohort one --dki-bmax"]
+
+
 def _details(
     gradients: Gradients,
     calibration: Calibration,
@@ -168,9 +178,10 @@ MODEL = Model(
     unmet_requirement=_unmet_requirement,
     calibrate=_calibrate,
     details=_details,
+    review=_review,
     zero_means_unfitted=True,
     method="The kurtosis tensor [@jensen2005] was fitted by weighted linear least squares up to"
     ' b = {BMax} s/mm², with the noise floor treated as "{NoiseFloor}". Voxels with a negative'
     " diffusivity or kurtosis in any direction [@tabesh2011], or an implausibly low mean kurtosis,"
-    " were regularised.",
+    " were regularised towards the kurtosis of their own shell means.",
 )

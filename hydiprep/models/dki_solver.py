@@ -3,7 +3,6 @@
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.models.shells import arithmetic_means, shell_bvals, shell_membership
 from hydiprep.numerics import harmonics
 from hydiprep.numerics.kurtosis import ISOTROPIC, TO_MEAN, quadratic_terms, quartic_terms
 from hydiprep.numerics.solvers import solve_packed
@@ -13,10 +12,13 @@ _LEAST_SAMPLE, _LEAST_IN_SIGMAS = 1e-4, 0.3  # for the logarithm; less than the 
 # The prior on shape: V(n) follows D(n), as both are largest along fibres. These are its least
 # weights in each round, against samples of weight E². The last leaves V no shape of its own.
 _SHAPE_WEIGHTS = (1e-3, 1e-2, 3e-1)
-# The prior on size: the scan's usual kurtosis, with this SD. It counts only as far as there is
+# The prior on size: the shell means' kurtosis, with this SD. It counts only as far as there is
 # noise, and these times more in each round.
-_KURTOSIS_SPREAD, _STIFFNESS = 0.3, (1, 3, 10)
-_LEAST_PLAUSIBLE = 0.45  # of the usual kurtosis; less is doubted if noise could explain it
+_KURTOSIS_SPREAD, _STIFFNESS = 0.3, (3, 30, 300)
+_LEAST_PLAUSIBLE = 0.8  # of that kurtosis; less is doubted if noise could explain it
+# At b = 0, anisotropy adds three times the variance of D(n) to the shell means' V. In a fit
+# out to a high b it adds about this share of that.
+_ANISOTROPIC_SHARE = 0.5
 _MOST_ERROR = 30.0  # of V, over the noise in ln E at the highest b
 _LEAST_DIFFUSIVITY = 0.04  # of MD, in any direction; under it V/D² is noise
 _LEAST_KURTOSIS = -0.01  # so that a Gaussian passes, whatever its rounding
@@ -35,19 +37,8 @@ def is_determined(gradients: Gradients) -> bool:
     return len(strengths) == design.shape[1] and strengths[-1] > _LEAST_STRENGTH * strengths[0]
 
 
-def usual_kurtosis(voxels: np.ndarray, gradients: Gradients) -> float:
-    """Return the median kurtosis of the shell means, which noise hardly moves."""
-    means = arithmetic_means(voxels, gradients)
-    b, counts = shell_bvals(gradients) / gradients.b_max, shell_membership(gradients).sum(axis=0)
-    means = np.maximum(means / np.maximum(means[:, :1], 1e-30), _LEAST_SAMPLE)
-    weights = np.sqrt(counts) * np.median(means, axis=0)
-    _, slope, curvature = np.polynomial.polynomial.polyfit(b, np.log(means).T, 2, w=weights)
-    return float(np.clip(np.median(6 * curvature / np.maximum(slope**2, 1e-6)), 0, 3))
-
-
 class KurtosisSolver:
-    def __init__(self, gradients: Gradients, usual_kurtosis: float) -> None:
-        self._usual = usual_kurtosis
+    def __init__(self, gradients: Gradients) -> None:
         self._design = design = _design(gradients)
         self._triangle = np.tril_indices(design.shape[1])
         self._products = design[:, self._triangle[0]] * design[:, self._triangle[1]]
@@ -64,8 +55,13 @@ class KurtosisSolver:
         terms = *squares, np.outer(self._mean, self._mean)
         self._prior = np.array([term[self._triangle] for term in terms])
 
-    def __call__(self, samples: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return D (voxels × 6), V (voxels × 15), and which voxels were regularised."""
+    def __call__(
+        self, samples: np.ndarray, sigma: np.ndarray, guide: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return D (voxels × 6), V (voxels × 15), and which voxels were regularised.
+
+        ``guide`` is the V of each voxel's shell means.
+        """
         least = np.maximum(_LEAST_IN_SIGMAS * sigma, _LEAST_SAMPLE)[:, None]
         logs = np.log(np.maximum(samples, least)).astype(float)
         logs = logs @ self._hat
@@ -78,25 +74,35 @@ class KurtosisSolver:
         if not sigma.any():
             misfit = samples - np.exp(solution @ self._design.T)
             sigma = np.sqrt(np.sum(misfit**2, axis=1) / max(samples.shape[1] - len(self._mean), 1))
-        regularised = self._is_unphysical(solution) | self._is_implausible(solution, sigma)
+        regularised = self._is_unphysical(solution) | self._is_implausible(solution, sigma, guide)
         left = np.flatnonzero(regularised)
         for shape_weight, stiffness in zip(_SHAPE_WEIGHTS, _STIFFNESS, strict=True):
             md = np.maximum(solution[left, :3].mean(axis=1), 1e-3)
             ratio = np.clip(solution[left] @ self._mean / md, 0, 2 * md)
             size_weight = stiffness * (sigma[left] / (_KURTOSIS_SPREAD * md**2)) ** 2
             factors = np.column_stack([shape_weight * ratio[:, None] ** np.arange(3), size_weight])
-            pull = np.outer(size_weight * self._usual * md**2, self._mean)
+            pull = np.outer(size_weight * self._expected(solution[left], guide[left]), self._mean)
             solution[left] = own = _solved(
                 normals[left] + factors @ self._prior, vectors[left] + pull
             )
-            left = left[self._is_unphysical(own) | self._is_implausible(own, sigma[left])]
+            left = left[
+                self._is_unphysical(own) | self._is_implausible(own, sigma[left], guide[left])
+            ]
         solution[left] = self._made_physical(solution[left])
         return solution[:, _D], solution[:, _V], regularised
 
-    def _is_implausible(self, solution: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        """Whether the kurtosis is far under the scan's, by an amount that noise could cause."""
+    def _expected(self, solution: np.ndarray, guide: np.ndarray) -> np.ndarray:
+        """Return V's mean by the guide, less what anisotropy alone adds to a shell's mean."""
+        md = solution[:, :3].mean(axis=1)
+        squares = solution[:, _D] ** 2 @ [1, 1, 1, 2, 2, 2] - 3 * md**2
+        return np.maximum(guide - _ANISOTROPIC_SHARE * 2 / 5 * squares, 0)
+
+    def _is_implausible(
+        self, solution: np.ndarray, sigma: np.ndarray, guide: np.ndarray
+    ) -> np.ndarray:
+        """Whether the kurtosis is far under the guide's, by an amount that noise could cause."""
         squared_md = solution[:, :3].mean(axis=1) ** 2
-        lack = _LEAST_PLAUSIBLE * self._usual * squared_md - solution @ self._mean
+        lack = _LEAST_PLAUSIBLE * self._expected(solution, guide) - solution @ self._mean
         return (lack > 0) & (lack < _MOST_ERROR * sigma * np.exp(np.sqrt(squared_md)))
 
     def _is_unphysical(self, solution: np.ndarray) -> np.ndarray:

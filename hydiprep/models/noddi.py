@@ -23,6 +23,7 @@ _DPAR_IN_VIVO, _DISO_IN_VIVO, _DISO_FIXED = 1.7e-3, 3.0e-3, 2.0e-3
 _LEAST_DPAR_IN_VIVO = 1.3e-3
 _DPARS = np.geomspace(0.15e-3, 2.4e-3, 13)  # those that are tried for fixed tissue
 _CALIBRATING_VOXELS = 200
+_MOST_SATURATED = 0.1  # in a living brain, only the densest tracts and the mask's edge reach 1
 _LEAST_B = 1400.0  # s/mm² in vivo; below it the hindered water has hardly decayed
 _LEAST_B_RATIO = 1.3  # of the highest b to the lowest; two closer shells act as one
 
@@ -211,6 +212,17 @@ def _unmet_requirement(
     return too_few_directions(gradients, 15) or tensor.MODEL.unmet_requirement(gradients)
 
 
+def _review(maps: Maps, gradients: Gradients, calibration: Calibration) -> list[str]:
+    tissue = (maps["fwf"] < 0.5) & (maps["ndi"] > 0)
+    said = list(calibration.warnings)
+    if tissue.any() and (share := np.mean(maps["ndi"][tissue] > 0.95)) > _MOST_SATURATED:
+        said.append(
+            f"ndi is near 1 in {share:.0%} of the tissue, so the model's diffusivities are not its"
+            " own. If it is fixed, pass --tissue-state fixed"
+        )
+    return said
+
+
 def _details(
     gradients: Gradients, calibration: Calibration, noise_floor: str = "rician", **_: Any
 ) -> dict[str, Any]:
@@ -239,7 +251,7 @@ MODEL = Model(
     unmet_requirement=_unmet_requirement,
     calibrate=_calibrate,
     details=_details,
-    review=lambda maps, gradients, calibration: list(calibration.warnings),
+    review=_review,
     zero_means_unfitted=True,
     method="NODDI [@zhang2012] was fitted by least squares for {Tissue} tissue, {Immobile} an"
     " immobile part, with diffusivities of {ParallelDiffusivity:g} mm²/s along neurites and"

@@ -11,6 +11,7 @@ from hydiprep.simulate.tissues import CORTEX, GM, STICK_WM, WM, Tissue, add_nois
 from hydiprep.validation.scoring import Experiment, Finding
 
 _NODDI_RANGES = {"ndi": (0.2, 0.8), "odi": (0.04, 0.6), "fwf": (0.0, 0.3)}
+_LESION = Tissue(WM.s0, ((0.5, 1.55e-3, 1.55e-3), (0.5, 0.85e-3, 0.85e-3)))  # a kurtosis of 0.26
 _DISPERSIONS = 15  # the signal is worked out once for each
 
 
@@ -75,7 +76,7 @@ def _noddi(
 def _dki(
     gradients: Gradients, snr: float, slowdown: float, trials: int, rng: np.random.Generator
 ) -> Iterator[Finding]:
-    tissues = {"WM": STICK_WM, "GM": CORTEX}
+    tissues = {"WM": STICK_WM, "GM": CORTEX, "lesion": _LESION}
     signals = [
         own.slowed(slowdown).signal(gradients, random_axes(trials, rng)) for own in tissues.values()
     ]

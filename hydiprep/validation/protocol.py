@@ -5,21 +5,33 @@ from collections.abc import Iterator
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.models import MODELS
+from hydiprep.models import MODELS, Model, Undetermined
 from hydiprep.numerics.harmonics import axis_angle
 from hydiprep.settings import BUILT_IN_MODELS
-from hydiprep.simulate.tissues import CSF, FIBRE, GM, WM, add_noise, random_axes
+from hydiprep.simulate.tissues import CORTEX, CSF, FIBRE, GM, STICK_WM, WM, add_noise, random_axes
 from hydiprep.validation import microstructure
 from hydiprep.validation.scoring import Experiment, Finding, count_peaks, crossing, resolved
 
 _ANGLES = (0, 45, 60, 90)
 
 
+def _reason_against(model: Model, gradients: Gradients, slowdown: float) -> str | None:
+    reason = model.reason_against(gradients)
+    if model.calibrate and not reason:
+        tissues = (STICK_WM, CORTEX, CSF)
+        signal = np.vstack([own.slowed(slowdown).signal(gradients, np.eye(3)) for own in tissues])
+        try:
+            model.calibrate(signal, gradients)
+        except Undetermined as error:
+            return str(error)
+    return reason
+
+
 def experiments(
     gradients: Gradients, snr: float, slowdown: float, trials: int, rng: np.random.Generator
 ) -> Iterator[Experiment]:
     reasons = {
-        name: MODELS[name].unmet_requirement(gradients)
+        name: _reason_against(MODELS[name], gradients, slowdown)
         for name in BUILT_IN_MODELS
         if MODELS[name].by_default
     }
