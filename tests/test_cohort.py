@@ -62,6 +62,22 @@ def test_combat_keeps_a_group_effect_that_is_uneven_over_sites(rng):
         combat(values, site, 2.0 * site)
 
 
+def test_subjects_who_travel_show_how_sites_differ(rng):
+    """The second site's own subjects are truly higher, which only the travellers can tell."""
+    people = rng.normal(0, 1, (40, 6)) + 1.5 * (np.arange(40) >= 20)[:, None]
+    travellers = np.r_[0:10, 30:40]
+    subjects = np.r_[0:40, travellers]
+    site = np.r_[np.arange(40) >= 20, travellers < 20]
+    values = people[subjects] + 2.0 * site[:, None] + rng.normal(0, 0.05, (60, 6))
+
+    def left(result):
+        return abs(
+            np.mean((result[40:] - result[travellers]) * np.where(site[40:], 1, -1)[:, None])
+        )
+
+    assert left(combat(values, site, subjects=subjects)) < 0.1 < 0.3 < left(combat(values, site))
+
+
 def test_combat_with_regions_that_some_sites_or_groups_lack(rng):
     values, site, _, _ = simulated_table(rng, 60)
     level = np.arange(60) // 20
@@ -121,6 +137,36 @@ def group(cohort, /, *options, status=0, **columns):
 def white_po(cohort, desc=""):
     rows = table(cohort[1] / f"group/seg-tissue{desc}_scalarstats.tsv")
     return rows.query("region == 'WM' and param == 'po'").set_index("participant_id")
+
+
+def test_patients_have_no_say_in_a_harmonisation_by_reference(cohort):
+    reference = ("--reference", "group=Control")
+    group(cohort, *reference)
+    everyone = white_po(cohort, "_desc-combat")
+    controls = everyone.index[everyone.group == "control"]
+    assert everyone["mean"].notna().all()
+    group(cohort, "--participant-label", *controls)
+    np.testing.assert_allclose(white_po(cohort, "_desc-combat")["mean"], everyone["mean"][controls])
+    assert "no scan has the group well" in group(cohort, "--reference", "group=well", status=2)
+
+
+def test_a_saved_harmonisation_takes_new_scans_and_changes_no_value(cohort):
+    first, saved = [f"{n:02}" for n in range(1, 11)], cohort[1] / "group/harmonisation.json"
+    group(cohort, "--covariates", "age", "group", "--participant-label", *first)
+    before, text = (
+        table(cohort[1] / "group/seg-tissue_desc-combat_scalarstats.tsv"),
+        saved.read_text(),
+    )
+    sites = table(cohort[0] / "participants.tsv").site.mask(np.arange(13) == 11, "new")
+    assert "learnt: sub-12" in group(cohort, "--harmonisation", saved, site=sites)
+    after = table(cohort[1] / "group/seg-tissue_desc-combat_scalarstats.tsv")
+    pd.testing.assert_frame_equal(after[: len(before)], before)
+    assert list(white_po(cohort, "_desc-combat")["mean"].isna()[10:]) == [False, True]
+    assert "ComBat" in (cohort[1] / "logs/CITATION.md").read_text() and saved.read_text() == text
+    group(cohort)
+    assert [path.read_text() for path in saved.parent.glob("outdated/harm*")] == [text]
+    saved.write_text(text.replace('"shifts"', '"lost"'))
+    assert "is damaged" in group(cohort, "--harmonisation", saved, status=2)
 
 
 def test_one_flag_finds_the_group_effect(cohort):

@@ -237,7 +237,14 @@ def _cohort(add: Any) -> None:
         "--reference",
         **_SEVERAL,
         metavar="COLUMN=VALUE",
-        help="the level that the others of a tested column are compared with",
+        help="the group that harmonisation learns from, and that tests compare with",
+    )
+    add(
+        "--harmonisation",
+        "--harmonization",
+        type=path,
+        metavar="FILE",
+        help="apply this earlier group/harmonisation.json, and learn none",
     )
     add("--include-failed", **_SWITCH, help="also test the scans whose verdict is fail")
 

@@ -1,15 +1,18 @@
 """Writing all of a cohort's tables."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hydiprep.bids.dataset import listing
 from hydiprep.cohort import audit, design, measures
+from hydiprep.cohort.harmoniser import Harmoniser, save_harmonisers
 from hydiprep.cohort.hypotheses import Hypothesis, warnings_of
 from hydiprep.cohort.measures import Measures
 from hydiprep.cohort.members import ID_COLUMNS, Cohort
+from hydiprep.io.atomic import write_bytes
 from hydiprep.io.tables import write_table
 
 
@@ -29,8 +32,13 @@ class Results:
 
 
 def analyse_cohort(
-    cohort: Cohort, covariates: Sequence[str], hypotheses: Sequence[Hypothesis] = ()
+    cohort: Cohort,
+    covariates: Sequence[str],
+    hypotheses: Sequence[Hypothesis] = (),
+    references: Mapping[str, str] | None = None,
+    saved: dict[str, Harmoniser] | None = None,
 ) -> Results:
+    """With ``saved``, that harmonisation is applied, and none is learnt."""
     folder = cohort.out_dir / "group"
     results = Results(audit.quality_table(cohort.members), *audit.audit_protocols(cohort.members))
     results.warnings += cohort.notes
@@ -49,29 +57,83 @@ def analyse_cohort(
             results.warnings.append(
                 f"not in the {name} tables; their reports say why: {listing(lacking)}."
             )
-        plan, messages = design.build_design(raw.members, covariates, cohort.levels)
-        results.warnings += [message for message in messages if message not in results.warnings]
-        if plan:
-            results.covariates = plan.terms
-            results.harmonised[name] = design.harmonise(raw, plan)
+    if saved is None:
+        harmonisers = _learn(cohort, results, covariates, references or {})
+    else:
+        harmonisers = saved
+        results.warnings += _beyond(saved, results)
+    for name, harmoniser in harmonisers.items():
+        if name in results.raw:
+            results.harmonised[name], left = harmoniser.apply(results.raw[name])
+            results.methods, results.covariates = (
+                harmoniser.methods,
+                [c.term for c in harmoniser.codings],
+            )
             written += _write_forms(folder, cohort, name, results.harmonised[name], "combat")
+            if left and (saved or references):
+                results.warnings.append(
+                    "not harmonised, as their site or a covariate is missing, or is not among those"
+                    f" that were learnt: {listing(left)}."
+                )
+    results.warnings = list(dict.fromkeys(results.warnings))
     for outdated in set(folder.glob("seg-*_scalarstats.tsv")) - set(written):
         outdated.unlink()
-    if results.harmonised:
-        kept = f", keeping the effects of {', '.join(covariates)}" if covariates else ""
-        results.methods = (
-            "Regional means and medians were harmonised across sites with ComBat [@johnson2007;"
-            f" @fortin2017]{kept}."
-        )
-        if results.covariates:
-            results.methods += f" The model took {'; '.join(results.covariates)}."
-        if not covariates:
-            results.warnings.append(
-                "no --covariates were given, so harmonisation also removes any group difference"
-                " between sites."
-            )
+    _keep_harmonisers(folder / "harmonisation.json", harmonisers)
     _run_tests(folder, results, hypotheses)
     return results
+
+
+def _learn(
+    cohort: Cohort, results: Results, covariates: Sequence[str], references: Mapping[str, str]
+) -> dict[str, Harmoniser]:
+    harmonisers = {}
+    for name, raw in results.raw.items():
+        plan, messages = design.build_design(raw.members, covariates, cohort.levels, references)
+        results.warnings += messages
+        if plan:
+            harmonisers[name] = Harmoniser.learn(raw, plan, _methods(plan, covariates, references))
+    if harmonisers and not covariates and not references:
+        results.warnings.append(
+            "no --covariates were given, so harmonisation also removes any group difference"
+            " between sites."
+        )
+    return harmonisers
+
+
+def _methods(plan: design.Design, covariates: Sequence[str], references: Mapping[str, str]) -> str:
+    kept = f", keeping the effects of {', '.join(covariates)}" if covariates else ""
+    text = (
+        "Regional means and medians were harmonised across sites with ComBat [@johnson2007;"
+        f" @fortin2017]{kept}."
+    )
+    if plan.terms:
+        text += f" The model took {'; '.join(plan.terms)}."
+    if len({member.subject for member in plan.members}) < len(plan.members):
+        text += " It had a random intercept for each subject."
+    if references:
+        group = " and ".join(f"{key} {value}" for key, value in references.items())
+        text += f" It was learnt on the {len(plan.members)} scans with {group}."
+    return text
+
+
+def _beyond(saved: dict[str, Harmoniser], results: Results) -> Iterator[str]:
+    for name, raw in results.raw.items():
+        if name not in saved:
+            yield f"the saved harmonisation has no {name}, so that is not harmonised."
+        elif unknown := saved[name].unknown_measures(raw):
+            yield f"the saved harmonisation of {name} lacks some rows of {unknown}, which are n/a."
+
+
+def _keep_harmonisers(path: Path, harmonisers: dict[str, Harmoniser]) -> None:
+    """Published values may rest on an earlier file, so one that differs is kept under its hash."""
+    earlier = path.read_bytes() if path.exists() else None
+    if harmonisers:
+        save_harmonisers(path, harmonisers)
+    if earlier and not (harmonisers and path.read_bytes() == earlier):
+        name = f"harmonisation-{hashlib.sha256(earlier).hexdigest()[:8]}.json"
+        write_bytes(path.with_name("outdated") / name, earlier)
+        if not harmonisers:
+            path.unlink()
 
 
 def _run_tests(folder: Path, results: Results, hypotheses: Sequence[Hypothesis]) -> None:

@@ -1,14 +1,13 @@
 """Which scans can be harmonised, and with what covariates."""
 
-from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hydiprep.bids.dataset import listing
-from hydiprep.cohort.harmonisation import combat, is_separable
-from hydiprep.cohort.measures import STATISTICS, Measures
+from hydiprep.cohort.harmonisation import is_separable
 from hydiprep.cohort.members import Cohort, Member
 from hydiprep.cohort.traits import level_of, number_of
 from hydiprep.errors import UsageError
@@ -17,11 +16,47 @@ from hydiprep.io.tables import as_number, column_key
 Levels = Mapping[str, Sequence[str]]
 
 
+class Coding(NamedTuple):
+    """How a covariate is taken: as a number, or as an indicator for each level but the first."""
+
+    column: str
+    levels: list[str] | None
+
+    @property
+    def term(self) -> str:
+        if self.levels is None:
+            return f"{self.column} as a number"
+        return f"{self.column} as the categories {listing(self.levels, 8)}"
+
+    def covers(self, value: str | None) -> bool:
+        if not value:
+            return False
+        if self.levels is None:
+            return number_of(self.column, value) is not None
+        return level_of(self.column, value) in self.levels
+
+    def encode(self, values: list[str]) -> np.ndarray:
+        if self.levels is None:
+            return np.array([number_of(self.column, value) for value in values], float)[:, None]
+        found = np.array([level_of(self.column, value) for value in values], str)
+        return (found[:, None] == np.array(self.levels[1:], str)).astype(float)
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
+    """The scans that harmonisation learns from, and their covariates."""
+
     members: list[Member]
-    covariates: np.ndarray
-    terms: list[str]  # how each covariate was taken
+    codings: list[Coding]
+
+    @property
+    def terms(self) -> list[str]:
+        return [coding.term for coding in self.codings]
+
+
+def encode(members: Sequence[Member], codings: Sequence[Coding]) -> np.ndarray:
+    columns = (own.encode([str(m.traits[own.column]) for m in members]) for own in codings)
+    return np.hstack([np.zeros((len(members), 0)), *columns])
 
 
 def check_columns(cohort: Cohort, covariates: Sequence[str]) -> None:
@@ -45,50 +80,60 @@ def check_columns(cohort: Cohort, covariates: Sequence[str]) -> None:
 
 
 def build_design(
-    members: list[Member], covariates: Sequence[str], levels: Levels
+    members: list[Member],
+    covariates: Sequence[str],
+    levels: Levels,
+    references: Mapping[str, str] | None = None,
 ) -> tuple[Design | None, list[str]]:
-    """Return the design, or None; and what there is to say about scans that are left out."""
+    """Return the design, or None; and what there is to say about scans that are left out.
+
+    With ``references``, it holds only the scans that have each of those values.
+    """
     if len({member.site for member in members} - {None}) < 2:
         if not covariates:
             return None, []
         return None, ["no harmonisation: participants.tsv gives fewer than two sites."]
-    keys, messages = list(dict.fromkeys(map(column_key, covariates))), []
+    references, messages = references or {}, []
+    keys = [key for key in dict.fromkeys(map(column_key, covariates)) if key not in references]
     usable = [m for m in members if m.site and all(m.traits.get(key) for key in keys)]
     if len(usable) < len(members):
         complete = {member.record.prefix for member in usable}
         lacking = [m.record.prefix for m in members if m.record.prefix not in complete]
         messages.append(f"not harmonised, for want of a site or a covariate: {listing(lacking)}.")
-    subjects = defaultdict(set)
+    subjects: dict[str | None, set[str]] = {member.site: set() for member in usable}
+    for key, value in references.items():
+        usable = [m for m in usable if level_of(key, m.value(key) or "") == level_of(key, value)]
     for member in usable:
         subjects[member.site].add(member.subject)
     for site in [site for site, own in subjects.items() if len(own) < 2]:
-        messages.append(
-            f"site {site} has one subject, whose values cannot be told from the site's effect; it"
-            " is not harmonised."
-        )
+        if references:
+            messages.append(f"site {site} has under two reference subjects; it is not harmonised.")
+        else:
+            messages.append(
+                f"site {site} has one subject, whose values cannot be told from the site's effect;"
+                " it is not harmonised."
+            )
         del subjects[site]
     usable = [member for member in usable if member.site in subjects]
     if len(subjects) < 2:
         return None, [*messages, "no harmonisation: fewer than two sites have two subjects."]
     membership = np.array([[member.site == site for site in subjects] for member in usable])
-    matrix = np.zeros((len(usable), 0))
-    terms: list[str] = []
+    codings = []
     for key in keys:
         values = [str(member.traits[key]) for member in usable]
-        columns, term = encode_column(key, values, levels)
-        matrix, terms = np.hstack([matrix, columns]), [*terms, term]
+        codings.append(coding_of(key, values, levels))
         messages += [
             f"the {key} {value} was taken as {number:g}."
             for value in sorted(set(values))
             if as_number(value) is None and (number := number_of(key, value))
         ]
-        if not is_separable(membership, matrix):
+        if not is_separable(membership, encode(usable, codings)):
             cause = (
                 f"the covariate {key} is confounded with site (or with the covariates before it, or"
                 " has too many levels)"
             )
             return None, [*messages, f"no harmonisation: {cause}, so its effect could not be kept."]
-    return Design(usable, matrix, terms), messages
+    return Design(usable, codings), messages
 
 
 def is_coded(column: str, values: Collection[str], levels: Levels) -> bool:
@@ -98,31 +143,8 @@ def is_coded(column: str, values: Collection[str], levels: Levels) -> bool:
     return len(found & described) > len(found) / 2
 
 
-def encode_column(column: str, values: list[str], levels: Levels) -> tuple[np.ndarray, str]:
-    """Return a column of numbers, or an indicator for each level but the first; and say which."""
+def coding_of(column: str, values: list[str], levels: Levels) -> Coding:
     numbers = [number_of(column, value) for value in values]
     if None not in numbers and len(set(numbers)) > 1 and not is_coded(column, values, levels):
-        return np.array(numbers, float)[:, None], f"{column} as a number"
-    found = np.array([level_of(column, value) for value in values])
-    names = np.unique(found)
-    term = f"{column} as the categories {listing(names.tolist(), 8)}"
-    return (found[:, None] == names[1:]).astype(float), term
-
-
-def harmonise(measures: Measures, design: Design) -> Measures:
-    """Harmonise means and medians, each measure over its regions. Spreads become n/a."""
-    position = {member.record.prefix: row for row, member in enumerate(measures.members)}
-    rows = [position[member.record.prefix] for member in design.members]
-    sites = [str(member.site) for member in design.members]
-    values = np.full_like(measures.values, np.nan)
-    values[:, :, 0] = measures.values[:, :, 0]
-    by_measure = defaultdict(list)
-    for column, fields in enumerate(measures.fields()):
-        by_measure[tuple(fields[2:])].append(column)
-    for columns in by_measure.values():
-        for statistic in map(STATISTICS.index, ("mean", "median")):
-            block = np.ix_(rows, columns)
-            values[:, :, statistic][block] = combat(
-                measures.values[:, :, statistic][block], sites, design.covariates
-            )
-    return Measures(measures.members, measures.keys, values)
+        return Coding(column, None)
+    return Coding(column, sorted({level_of(column, value) for value in values}))

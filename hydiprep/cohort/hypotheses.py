@@ -11,14 +11,13 @@ import numpy as np
 
 from hydiprep.bids import names
 from hydiprep.bids.dataset import listing
-from hydiprep.cohort.design import encode_column, is_coded
+from hydiprep.cohort.design import coding_of, is_coded
 from hydiprep.cohort.harmonisation import independent_columns, is_separable
-from hydiprep.cohort.members import Cohort, Member
+from hydiprep.cohort.members import SESSION, Cohort, Member
 from hydiprep.cohort.traits import level_of, number_of
 from hydiprep.errors import UsageError
 from hydiprep.io.tables import column_key
 
-SESSION = "session"  # stands for the session's label, unless a table has such a column
 LEAST_SUBJECTS = 3  # in each level; fewer cannot show their own scatter
 _USUAL_REFERENCES = ("control", "controls", "ctrl", "hc", "healthy", "cn", "baseline", "bl", "pre")
 
@@ -85,7 +84,7 @@ def frame_hypothesis(
     for member in cohort.members:
         if member.record.verdict == "fail" and not include_failed:
             found.left_out[member.record.prefix] = "its verdict is fail"
-        elif lacking := [key for key in (*keys, *others) if not _value(member, key)]:
+        elif lacking := [key for key in (*keys, *others) if not member.value(key)]:
             found.left_out[member.record.prefix] = f"it has no {lacking[0]}"
         elif has_sites and not member.site:
             found.left_out[member.record.prefix] = "it has no site"
@@ -114,14 +113,8 @@ def warnings_of(hypothesis: Hypothesis) -> list[str]:
     return warnings
 
 
-def _value(member: Member, key: str) -> str | None:
-    if key == SESSION and key not in member.traits:
-        return names.entities(member.record.prefix).get("ses")
-    return member.traits.get(key)
-
-
 def _values(members: Sequence[Member], key: str) -> list[str]:
-    return [value for member in members if (value := _value(member, key))]
+    return [value for member in members if (value := member.value(key))]
 
 
 def _is_category(cohort: Cohort, key: str, references: Mapping[str, str]) -> bool:
@@ -137,7 +130,7 @@ def _leave_out_rare_levels(found: Hypothesis, key: str) -> None:
     for member, level in list(zip(found.members, levels, strict=True)):
         if sizes[level] < LEAST_SUBJECTS:
             found.members.remove(member)
-            reason = f"its {key}, {_value(member, key)}, has under {LEAST_SUBJECTS} subjects"
+            reason = f"its {key}, {member.value(key)}, has under {LEAST_SUBJECTS} subjects"
             found.left_out[member.record.prefix] = reason
 
 
@@ -148,7 +141,7 @@ def _too_little(found: Hypothesis, keys: list[str], categories: list[str]) -> st
         if not found.members or any("has under" in why for why in found.left_out.values()):
             each = " in each of two levels" if key in categories else ""
             return f"too few subjects have a {key}: it needs {LEAST_SUBJECTS}{each}"
-        return f"{key} has one level, {_value(found.members[0], key)}"
+        return f"{key} has one level, {found.members[0].value(key)}"
     return None
 
 
@@ -182,8 +175,9 @@ def _build(found: Hypothesis, cohort: Cohort, mains: list[Terms], others: list[s
     sites = np.array([str(member.site) for member in found.members])
     blocks = [("site", (sites[:, None] == np.unique(sites)[1:]).astype(float))]
     for key in others:
-        columns, term = encode_column(key, _values(found.members, key), cohort.levels)
-        blocks.append((term, columns))
+        values = _values(found.members, key)
+        coding = coding_of(key, values, cohort.levels)
+        blocks.append((coding.term, coding.encode(values)))
     if len(mains) > 1:
         blocks += zip(found.name.split(":"), (main.columns for main in mains), strict=True)
     if len(sites) < 3 + tested.columns.shape[1] + sum(own.shape[1] for _, own in blocks):

@@ -79,6 +79,16 @@ class LinearModel:
             )
         return estimates
 
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """Return every term's estimate alone, which needs no scatter."""
+        turned = self._turned(values)
+        plain = np.linalg.lstsq(self._design, turned)[0]
+        residual = turned - self._design @ plain
+        if not residual.std() > _LEAST_SCATTER * np.abs(values).max():
+            return plain
+        roots = (1 + self._variance_ratio(residual / residual.std()) * self._loads) ** -0.5
+        return np.linalg.lstsq(self._design * roots[:, None], turned * roots)[0]
+
     def _variance_ratio(self, values: np.ndarray) -> float:
         """Maximise the restricted likelihood. A ratio at its lower end is taken as zero."""
         both = np.column_stack([self._design, values])

@@ -15,6 +15,7 @@ from hydiprep.io.tables import Row, column_key
 from hydiprep.io.text import read_json
 
 ID_COLUMNS = ("participant_id", "session_id", "site", "scan")
+SESSION = "session"
 _STATUS = {"running": "unfinished", "done": "incomplete", "failed": "failed"}
 
 
@@ -30,6 +31,12 @@ class Member:
     @property
     def subject(self) -> str:
         return names.entities(self.record.prefix)["sub"]
+
+    def value(self, column: str) -> str | None:
+        """Return a trait. ``session`` is the session's label, unless a table has such a column."""
+        if column == SESSION and column not in self.traits:
+            return names.entities(self.record.prefix).get("ses")
+        return self.traits.get(column)
 
     @property
     def ids(self) -> dict[str, str | None]:

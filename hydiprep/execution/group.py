@@ -4,6 +4,7 @@ from hydiprep.bids.dataset import Dataset, listing
 from hydiprep.cohort.analysis import analyse_cohort
 from hydiprep.cohort.audit import audit_protocols
 from hydiprep.cohort.design import build_design, check_columns
+from hydiprep.cohort.harmoniser import read_harmonisers
 from hydiprep.cohort.hypotheses import (
     frame_hypothesis,
     read_references,
@@ -11,9 +12,9 @@ from hydiprep.cohort.hypotheses import (
     warnings_of,
 )
 from hydiprep.cohort.members import Cohort, gather_cohort
+from hydiprep.cohort.traits import level_of
 from hydiprep.errors import UsageError
 from hydiprep.execution.request import Request
-from hydiprep.io.tables import column_key
 from hydiprep.report.group import write_group_report
 from hydiprep.report.methods import write_citation
 
@@ -24,16 +25,22 @@ def checked_cohort(request: Request, dataset: Dataset) -> Cohort:
     cohort = gather_cohort(
         dataset, request.out_dir, request.participant_label, sessions, request.site_column
     )
-    check_columns(cohort, [*request.covariates, *tested_columns(cohort, request.test)])
-    tested = {column_key(part) for name in request.test for part in name.split(":")}
-    if unused := read_references(request.reference).keys() - tested:
-        raise UsageError(f"--reference names {min(unused)}, which is not in --test.")
+    references = read_references(request.reference)
+    named = tested_columns(cohort, request.test) + tested_columns(cohort, list(references))
+    check_columns(cohort, [*request.covariates, *named])
+    for key, value in references.items():
+        levels = {level_of(key, own): own for m in cohort.members if (own := m.value(key))}
+        if levels and level_of(key, value) not in levels:
+            raise UsageError(
+                f"no scan has the {key} {value}. There are: {listing([*levels.values()])}."
+            )
     return cohort
 
 
 def run_group(request: Request, dataset: Dataset) -> int:
     cohort = checked_cohort(request, dataset)
     references = read_references(request.reference)
+    saved = read_harmonisers(request.harmonisation) if request.harmonisation else None
     hypotheses = [
         frame_hypothesis(cohort, name, request.covariates, references, request.include_failed)
         for name in dict.fromkeys(request.test)
@@ -49,8 +56,13 @@ def run_group(request: Request, dataset: Dataset) -> int:
             contrasts = "; ".join(test.tested.names)
             print(f"Tests    {test.name} in {len(test.members)} scans: {contrasts}")
     if request.dry_run:
-        design, messages = build_design(cohort.members, request.covariates, cohort.levels)
-        print(f"{len(design.members) if design else 'None'} of them would be harmonised.")
+        design, messages = None, list[str]()
+        if saved is None:
+            design, messages = build_design(
+                cohort.members, request.covariates, cohort.levels, references
+            )
+            verb = "teach the harmonisation" if references else "be harmonised"
+            print(f"{len(design.members) if design else 'None'} of them would {verb}.")
         for term in design.terms if design else ():
             print(f"Takes    {term}")
         messages += [warning for own in hypotheses for warning in warnings_of(own)]
@@ -62,7 +74,7 @@ def run_group(request: Request, dataset: Dataset) -> int:
             f"{request.out_dir} holds no results of these subjects. Run the participant level"
             " first."
         )
-    results = analyse_cohort(cohort, request.covariates, hypotheses)
+    results = analyse_cohort(cohort, request.covariates, hypotheses, references, saved)
     closing = f"{results.methods} {results.test_methods}".strip()
     write_citation(request.out_dir, [member.record for member in cohort.members], closing)
     report = write_group_report(cohort, results)

@@ -14,7 +14,7 @@ from hydiprep.settings import REAL_VALUED, Settings
 
 _PATHS = (
     *("bids_dir", "out_dir", "work_dir", "bids_filter_file", "bids_database_dir", "use_plugin"),
-    *("derivatives", "atlas", "template"),
+    *("derivatives", "atlas", "template", "harmonisation"),
 )
 LEAST_MEGABYTES = 512
 
@@ -37,6 +37,7 @@ class Request:
     covariates: tuple[str, ...] = ()
     test: tuple[str, ...] = ()
     reference: tuple[str, ...] = ()
+    harmonisation: Path | None = None
     include_failed: bool = False
     nprocs: int | None = None
     omp_nthreads: int | None = None
