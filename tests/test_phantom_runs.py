@@ -136,7 +136,8 @@ def test_every_promised_map_is_there_finite_masked_and_described(moving):
     rows = table(derivative(out, SUB, "seg-tissue_scalarstats.tsv"))
     tabled = set(zip(rows.model, rows.param, rows.desc.fillna(""), strict=True))
     for model in (model for model in MODELS.values() if model.by_default):
-        for output in model.outputs:
+        # Only fixed tissue has an immobile part.
+        for output in (own for own in model.outputs if own.key != "immobile"):
             name = f"model-{model.name}_param-{output.key.replace('_', '_desc-')}_dwimap"
             values, fields = load(out, SUB, name), sidecar(out, SUB, name)
             assert np.isfinite(values).all() and values.any() and not values[outside].any(), name

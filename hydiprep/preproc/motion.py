@@ -32,6 +32,7 @@ _LEAST_VOLUMES = 7  # a b0 and the six directions of a tensor; fewer cannot pred
 # Spacing of the points compared (of the brain's length), the prediction's prior, and most rounds.
 _LEVELS = ((1 / 22, FOR_COARSE_MOTION, 12), (1 / 45, FOR_FINE_MOTION, 7))
 _LEAST_HARM = 0.03  # of the misfit; interpolation alone moves it by less
+_LEAST_HARM_TO_ONE = 0.2  # the same for one volume, whose misfit scatters more than a band's
 _STILL = 0.005  # of the brain's length: under a millimetre
 _LEAST_EXPLAINED = 0.12  # of a band's detail; real heads give 0.4 and more, and noise 0.02 to 0.1
 
@@ -145,7 +146,7 @@ def _smoothed(motion: Motion, gradients: Gradients, errors: np.ndarray) -> Motio
 def _undo_harmful_corrections(
     motion: Motion, gradients: Gradients, level: VolumeAligner, predictor: np.ndarray, length: float
 ) -> Motion:
-    """Leave a band's volumes where they are, against each other, if they fit better so."""
+    """Leave a band's volumes, or single ones, at the band's mean if they fit better so."""
     parameters, groups = motion.parameters.copy(), bands(gradients)
     curvature = None if motion.curvature is None else motion.curvature.copy()
     unmoved = np.zeros_like(parameters)
@@ -154,6 +155,8 @@ def _undo_harmful_corrections(
     gains = level.gain_in_fit(
         motion, replace(motion, parameters=unmoved, curvature=None), predictor
     )
+    # Anisotropy can mislead one faint volume by degrees, which the path then keeps as a jerk.
+    harmed = (gains < -_LEAST_HARM_TO_ONE) & ~gradients.is_b0 & ~motion.failed
     withheld = []
     for band in groups:
         if len(band) > 2 and gains[band].mean() < -_LEAST_HARM:
@@ -162,9 +165,10 @@ def _undo_harmful_corrections(
                 withheld.append(
                     f"the volumes at {_band_name(band, gradients)} fit better uncorrected"
                 )
-            parameters[band] = unmoved[band]
-            if curvature is not None:
-                curvature[band] = 0
+            harmed[band] = True
+    parameters[harmed] = unmoved[harmed]
+    if curvature is not None:
+        curvature[harmed] = 0
     return replace(motion, parameters=parameters, curvature=curvature, withheld=tuple(withheld))
 
 
