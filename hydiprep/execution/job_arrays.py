@@ -4,7 +4,6 @@ import math
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from hydiprep.errors import UsageError
 from hydiprep.execution.containers import Container, launcher, written_folders
@@ -118,7 +117,7 @@ class Submission:
 
     def _group_is_current(self, text: str) -> bool:
         out_dir, script = self.request.out_dir, self.scheduler.folder / _GROUP
-        report: Path = out_dir / "group.html"
+        report = out_dir / "group.html"
         if not (report.exists() and script.exists() and script.read_text() == text):
             return False
         inputs = [script, *out_dir.glob("sub-*/log/*_record.json")]

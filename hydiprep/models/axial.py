@@ -35,9 +35,7 @@ class AxialIntegrals:
         weights = np.stack([on_axes @ planes, on_axes @ lines], axis=1)  # axes × 2 × samples
         # Unlike the ODF's highest peak, the axis of its second order does not pick the noise's.
         self._to_tensor = (harmonics.second_order_tensor() @ planes[1:6]).T.astype(np.float32)
-        self._powers = np.array(
-            [(i, j, ORDER - i - j) for i in range(ORDER + 1) for j in range(ORDER + 1 - i)]
-        )
+        self._powers = harmonics.monomial_powers(ORDER)
         monomials = np.prod(self._axes[:, None] ** self._powers, axis=2)
         to_polynomials = np.linalg.lstsq(monomials, weights.reshape(len(weights), -1))[0]
         self._to_polynomials = to_polynomials.reshape(-1, len(gradients)).T.astype(np.float32)

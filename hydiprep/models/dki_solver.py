@@ -40,8 +40,8 @@ def is_determined(gradients: Gradients) -> bool:
 class KurtosisSolver:
     def __init__(self, gradients: Gradients) -> None:
         self._design = design = _design(gradients)
-        self._triangle = np.tril_indices(design.shape[1])
-        self._products = design[:, self._triangle[0]] * design[:, self._triangle[1]]
+        triangle = np.tril_indices(design.shape[1])
+        self._products = design[:, triangle[0]] * design[:, triangle[1]]
         self._hat = design @ np.linalg.pinv(design)
         directions = harmonics.hemisphere()[:81]  # 16° apart
         self._d_along, self._v_along = quadratic_terms(directions).T, quartic_terms(directions).T
@@ -53,7 +53,7 @@ class KurtosisSolver:
         self._mean = np.zeros(design.shape[1])  # takes the unknowns to V's mean
         self._mean[_V] = TO_MEAN
         terms = *squares, np.outer(self._mean, self._mean)
-        self._prior = np.array([term[self._triangle] for term in terms])
+        self._prior = np.array([term[triangle] for term in terms])
 
     def __call__(
         self, samples: np.ndarray, sigma: np.ndarray, guide: np.ndarray

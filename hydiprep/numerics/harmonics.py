@@ -30,6 +30,13 @@ def basis(directions: np.ndarray, order: int) -> np.ndarray:
     return np.where(phase < 0, values.imag, values.real) * np.where(phase == 0, 1, np.sqrt(2))
 
 
+def monomial_powers(degree: int) -> np.ndarray:
+    """Return terms × 3: the powers of x, y and z in a homogeneous polynomial."""
+    return np.array(
+        [(i, j, degree - i - j) for i in range(degree + 1) for j in range(degree + 1 - i)]
+    )
+
+
 def funk_hecke(profile: Callable[[np.ndarray], np.ndarray], order: int) -> np.ndarray:
     """Return 2π ∫ f(t) P_l(t) dt for even l: what convolution with f(u·v) does to each degree.
 

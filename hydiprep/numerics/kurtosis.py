@@ -9,10 +9,11 @@ from math import factorial
 import numpy as np
 
 from hydiprep.numerics.eigen import complete_eigenvectors, symmetric_eigen
+from hydiprep.numerics.harmonics import monomial_powers
 from hydiprep.numerics.kernels import helper, kernel
 
 # The powers of x, y and z of V's 15 elements, and how often each stands in the whole tensor.
-_POWERS = np.array([(i, j, 4 - i - j) for i in range(5) for j in range(5 - i)])
+_POWERS = monomial_powers(4)
 _COUNTS = np.array([24 / np.prod(list(map(factorial, powers))) for powers in _POWERS])
 _PAIRS = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
 # The isotropic tensor, which is 1 along every n; and what takes V to its mean over all n.

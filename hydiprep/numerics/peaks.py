@@ -24,9 +24,7 @@ class PeakFinder:
         self._threshold = threshold
         self._directions = harmonics.hemisphere()
         self._neighbours = harmonics.hemisphere_neighbours()
-        self._powers = np.array(
-            [(i, j, order - i - j) for i in range(order + 1) for j in range(order + 1 - i)]
-        )
+        self._powers = harmonics.monomial_powers(order)
         on_grid = harmonics.basis(self._directions, order)
         monomials = np.prod(self._directions[:, None] ** self._powers, axis=2)
         self._to_polynomial = np.linalg.lstsq(monomials, on_grid)[0].T.copy()
