@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 from hydiprep.cli.arguments import Parser, count, non_negative, path, positive, run_command, whole
@@ -10,6 +10,7 @@ from hydiprep.errors import UsageError
 
 if TYPE_CHECKING:
     from hydiprep.acquisition import Gradients
+    from hydiprep.simulate import Phantom
 
 
 def add_table_options(add: Any) -> None:
@@ -96,32 +97,36 @@ def build_parser() -> Parser:
         choices=("reference", "sticks", "infant", "oedema", "stroke", "fixed"),
         help="what grey and white matter are made of (default: the 2007 paper's)",
     )
-    add("--subjects", type=count, default=1, metavar="N", help="controls and patients in turn")
-    add("--sites", type=count, metavar="N", help="default: one per scheme")
-    add(
-        "--site-effect",
-        type=non_negative,
-        default=0.0,
-        metavar="SHARE",
-        help="how much slower diffusion seems at the last site",
-    )
-    add(
-        "--group-effect",
-        type=non_negative,
-        default=0.0,
-        metavar="SHARE",
-        help="how much faster it is in patients' white matter",
-    )
-    add(
-        "--variation",
-        type=non_negative,
-        default=0.0,
-        metavar="SHARE",
-        help="its SD between subjects",
-    )
+    _add_cohort_options(parser.add_argument_group("a cohort").add_argument)
     add("--seed", "--random-seed", type=whole, default=0, metavar="N")
     add("--no-truth", action="store_true", help="leave out derivatives/truth")
     return parser
+
+
+def _add_cohort_options(add: Any) -> None:
+    add("--subjects", type=count, default=1, metavar="N", help="controls and patients in turn")
+    add("--sites", type=count, metavar="N", help="default: one per scheme")
+    add("--sessions", type=count, default=1, metavar="N", help="of each subject, a year apart")
+    for flag, meaning in (
+        ("--site-effect", "how much slower diffusion seems at the last site"),
+        ("--group-effect", "how much faster it is in patients' white matter"),
+        ("--session-effect", "how much faster again it is there in each later session"),
+        ("--variation", "its SD between subjects"),
+        (
+            "--head-variation",
+            "the SD of the heads' lengths, with a warp to match; adults have 0.05",
+        ),
+        ("--lesion", "the fall of Po in a focal lesion of the patients, or of a lone subject"),
+    ):
+        add(flag, type=non_negative, default=0.0, metavar="SHARE", help=meaning)
+    add(
+        "--lesion-centre",
+        nargs=3,
+        type=float,
+        metavar="MM",
+        help="in the template (default -25 -19 22, in the left corticospinal tract)",
+    )
+    add("--lesion-radii", nargs=3, type=positive, metavar="MM", help="default 8 14 22")
 
 
 def _add_receiver_options(add: Any) -> None:
@@ -144,6 +149,22 @@ def _add_receiver_options(add: Any) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     return run_command("hydiprep-phantom", lambda: _run(args))
+
+
+def _individual(base: "Phantom", args: argparse.Namespace) -> "Phantom":
+    from hydiprep.simulate import HeadShape, Lesion, true_maps
+
+    given = {"centre": args.lesion_centre, "radii": args.lesion_radii}
+    place = {name: tuple(value) for name, value in given.items() if value}
+    if place and not args.lesion:
+        raise UsageError("--lesion-centre and --lesion-radii need --lesion.")
+    try:
+        base = replace(base, lesion=Lesion(args.lesion, **place))
+        if args.lesion and not true_maps(base)["lesion"].max() > 0:
+            raise UsageError("the lesion holds none of the image's white matter. Move it.")
+        return replace(base, head_shape=HeadShape(args.head_variation))
+    except ValueError as error:
+        raise UsageError(str(error)) from None
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -177,14 +198,18 @@ def _run(args: argparse.Namespace) -> int:
         },
     )
     effects = args.site_effect, args.group_effect, args.variation
-    subjects = list(
-        datasets.simulate_cohort(
-            base, protocols, args.subjects, args.sites or len(protocols), *effects
-        )
+    sizes, sessions = (
+        (args.subjects, args.sites or len(protocols)),
+        (args.sessions, args.session_effect),
     )
+    subjects = list(
+        datasets.simulate_cohort(_individual(base, args), protocols, *sizes, *effects, *sessions)
+    )
+    if args.lesion and not any(subject.phantom.lesion.po_fall for subject in subjects):
+        raise UsageError("nobody would have the lesion: patients need more --subjects than sites.")
     datasets.write_dataset(args.out_dir, subjects, truth=not args.no_truth)
     print(
-        f"Wrote {len(subjects)} simulated {'subjects' if len(subjects) > 1 else 'subject'} of"
+        f"Wrote {args.subjects} simulated {'subjects' if args.subjects > 1 else 'subject'} of"
         f" {' × '.join(map(str, base.grid.shape))} voxels to {args.out_dir}"
     )
     return 0

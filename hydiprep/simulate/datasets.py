@@ -13,6 +13,7 @@ from hydiprep.io.atomic import write_json, write_text
 from hydiprep.io.images import write_image
 from hydiprep.io.tables import write_table
 from hydiprep.simulate.head import BUNDLES
+from hydiprep.simulate.individual import Lesion
 from hydiprep.simulate.scanner import READOUT_TIME, Phantom, Scan, scan
 from hydiprep.simulate.truth import true_maps
 
@@ -27,16 +28,26 @@ _TRUTH = {
     "fieldmap": ("fieldmap", "Off-resonance in Hz"),
     "noise": ("desc-truesigma_dwiref", "σ of one channel"),
     "gain": ("desc-truegain_dwiref", "The coil's gain"),
+    "lesion": ("label-lesion_probseg", "The lesion's share"),
 }
 
 
 @dataclass(frozen=True)
 class Subject:
-    """``traits`` become columns of participants.tsv."""
+    """One scan. ``traits`` become columns of participants.tsv; ``session`` counts from one."""
 
     label: str
     phantom: Phantom
     traits: dict[str, Any] = field(default_factory=dict)
+    session: int | None = None
+
+    @property
+    def folder(self) -> Path:
+        return Path(f"sub-{self.label}", f"ses-{self.session}" if self.session else "")
+
+    @property
+    def prefix(self) -> str:
+        return "_".join(self.folder.parts)
 
 
 def simulate_cohort(
@@ -47,12 +58,17 @@ def simulate_cohort(
     site_effect: float = 0.0,
     group_effect: float = 0.0,
     variation: float = 0.0,
+    n_sessions: int = 1,
+    session_effect: float = 0.0,
 ) -> Iterator[Subject]:
     """Yield subjects who take turns at the sites, which take turns at the protocols.
 
     From the first site to the last, diffusion is slowed by up to ``site_effect`` (as by a gradient
     calibration error). Patients' white matter diffuses faster by ``group_effect``, and each
-    subject's differs by a random ``variation``. All three are shares of the diffusivity.
+    subject's differs by a random ``variation``. In each later session, patients' is faster by
+    ``session_effect`` more. All four are shares of the diffusivity.
+
+    Only patients have the lesion of ``base``. If its head's shape varies, each subject has another.
     """
     rng = np.random.default_rng(base.seed)
     for index in range(n_subjects):
@@ -63,8 +79,8 @@ def simulate_cohort(
             base,
             gradients=protocols[site % len(protocols)],
             slowdown=base.slowdown * scale,
-            wm_slowdown=own,
-            seed=base.seed + index,
+            head_shape=replace(base.head_shape, seed=base.seed + index),
+            lesion=base.lesion if patient or n_subjects == 1 else Lesion(),
         )
         traits: dict[str, Any] = {"species": "homo sapiens" if base.scale > 0.5 else "mus musculus"}
         if n_subjects > 1:
@@ -73,7 +89,14 @@ def simulate_cohort(
                 "group": "patient" if patient else "control",
                 "age": int(rng.integers(20, 70)),
             }
-        yield Subject(f"{index + 1:0{max(2, len(str(n_subjects)))}}", phantom, traits)
+        label = f"{index + 1:0{max(2, len(str(n_subjects)))}}"
+        for visit in range(n_sessions):
+            scanned = replace(
+                phantom,
+                wm_slowdown=base.wm_slowdown * own / (1 + session_effect * patient * visit),
+                seed=base.seed + index + visit * n_subjects,
+            )
+            yield Subject(label, scanned, traits, visit + 1 if n_sessions > 1 else None)
 
 
 def write_dataset(root: Path, subjects: Sequence[Subject], *, truth: bool = True) -> None:
@@ -93,10 +116,15 @@ def write_dataset(root: Path, subjects: Sequence[Subject], *, truth: bool = True
         " Louis Collins, McConnell Brain Imaging Centre, Montreal Neurological Institute,\nMcGill"
         " University), filled with reference tissues and synthetic bundles.\n",
     )
-    write_table(
-        root / "participants.tsv",
-        [{"participant_id": f"sub-{s.label}"} | s.traits for s in subjects],
-    )
+    rows = {s.label: {"participant_id": f"sub-{s.label}"} | s.traits for s in subjects}
+    write_table(root / "participants.tsv", list(rows.values()))
+    for label in rows:
+        visits = [s.session for s in subjects if s.label == label and s.session]
+        if visits:
+            write_table(
+                root / f"sub-{label}" / f"sub-{label}_sessions.tsv",
+                [{"session_id": f"ses-{visit}", "years": visit - 1} for visit in visits],
+            )
     for subject in subjects:
         acquired = _write_subject(root, subject)
         if truth:
@@ -109,8 +137,8 @@ def write_dataset(root: Path, subjects: Sequence[Subject], *, truth: bool = True
 
 
 def _write_subject(root: Path, subject: Subject) -> Scan:
-    phantom, name = subject.phantom, f"sub-{subject.label}"
-    acquired, stem = scan(phantom), root / name / "dwi" / f"{name}_dwi"
+    phantom, name, folder = subject.phantom, subject.prefix, subject.folder
+    acquired, stem = scan(phantom), root / folder / "dwi" / f"{name}_dwi"
     _write_series(stem, acquired, phantom, {})
     write_gradients(phantom.gradients, phantom.grid.affine, stem)
     if phantom.distortion:
@@ -123,9 +151,9 @@ def _write_subject(root: Path, subject: Subject) -> Scan:
             receiver=replace(phantom.receiver, parts="magnitude"),
             seed=phantom.seed + 10**6,
         )
-        link = {"IntendedFor": [f"bids::{name}/dwi/{_image_stem(stem, phantom).name}.nii.gz"]}
+        link = {"IntendedFor": [f"bids::{folder}/dwi/{_image_stem(stem, phantom).name}.nii.gz"]}
         _write_series(
-            root / name / "fmap" / f"{name}_dir-reverse_epi", scan(reverse), reverse, link
+            root / folder / "fmap" / f"{name}_dir-reverse_epi", scan(reverse), reverse, link
         )
     return acquired
 
@@ -165,8 +193,8 @@ def _write_series(stem: Path, acquired: Scan, phantom: Phantom, sidecar: dict[st
 
 
 def _write_truth(root: Path, subject: Subject, acquired: Scan) -> None:
-    phantom, name = subject.phantom, f"sub-{subject.label}"
-    folder = root / name / "dwi"
+    phantom, name = subject.phantom, subject.prefix
+    folder = root / subject.folder / "dwi"
     for key, volume in true_maps(phantom).items():
         ending, meaning = _TRUTH[key]
         write_image(folder / f"{name}_{ending}.nii.gz", volume, phantom.grid.affine)

@@ -1,6 +1,7 @@
 """Scanning the simulated head. The anatomy moves and distorts first; noise comes last."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from hydiprep.acquisition import Gradients
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.simulate import head, schemes
+from hydiprep.simulate.individual import HeadShape, Lesion
 from hydiprep.simulate.receiver import Receiver, cut_off_in_k_space
 from hydiprep.simulate.tissues import CSF, GM, PAPER_NOISE, WM, Tissue
 
@@ -58,6 +60,10 @@ class Phantom:
         The coil, the kind of noise and the reconstruction.
     grey, white : Tissue
         What grey and white matter are made of. By default, the tissues of the 2007 paper.
+    head_shape : HeadShape
+        By default, the template's.
+    lesion : Lesion
+        By default, there is none.
 
     Examples
     --------
@@ -85,6 +91,8 @@ class Phantom:
     receiver: Receiver = field(default_factory=Receiver)
     grey: Tissue = GM
     white: Tissue = WM
+    head_shape: HeadShape = field(default_factory=HeadShape)
+    lesion: Lesion = field(default_factory=Lesion)
 
     @property
     def grid(self) -> Grid:
@@ -104,6 +112,11 @@ class Phantom:
         wm = self.white.slowed(self.wm_slowdown)
         return [tissue.slowed(self.slowdown) for tissue in (self.grey, wm, CSF, _SCALP)]
 
+    @cached_property
+    def lesion_tissue(self) -> Tissue:
+        """What white matter is made of inside the lesion."""
+        return self.lesion.tissue(self.tissues[1], self.gradients.b_max)
+
     @property
     def sigma(self) -> np.ndarray:
         """The noise of one channel in each voxel, before ``gain``."""
@@ -112,8 +125,17 @@ class Phantom:
     def shares(self, points: np.ndarray) -> np.ndarray:
         """Return 4 × n: the shares of GM, WM, CSF and scalp in voxels at (3, n) world mm."""
         return head.tissue_shares(
-            points / self.scale, tuple(v / self.scale for v in self.voxel_size)
+            self.in_template(points), tuple(v / self.scale for v in self.voxel_size)
         )
+
+    def in_template(self, points: np.ndarray) -> np.ndarray:
+        """Return where (3, n) world mm of the still head lie in the template."""
+        return self.head_shape.in_template(points / self.scale)
+
+    def bundles(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bundles' shares of white matter (4 × n) and axes (4 × 3 × n) at world mm."""
+        shares, axes = head.bundles(self.in_template(points))
+        return shares, self.head_shape.turn(axes, points / self.scale)
 
 
 class Scan(NamedTuple):
@@ -225,16 +247,20 @@ class _View:
             stretch += peak * (ahead - behind) / phantom.scale
         self._shares = phantom.shares(points) / stretch
         self._white = np.flatnonzero(self._shares[1])
-        self._bundles = head.bundles(points[:, self._white] / phantom.scale)
-        self._tissues = phantom.tissues
+        self._bundles = phantom.bundles(points[:, self._white])
+        self._tissues, self._lesion_tissue = phantom.tissues, phantom.lesion_tissue
+        self._lesion = phantom.lesion.share(phantom.in_template(points[:, self._white]))
 
     def signal(self, b: float, direction: np.ndarray) -> np.ndarray:
         levels = [tissue.s0 * tissue.attenuation(b, 0.0) for tissue in self._tissues]
         signal = np.array([levels[0], 0, *levels[2:]], np.float32) @ self._shares
         shares, axes = self._bundles
         wm = self._tissues[1]
-        fibres = np.sum(
-            shares * wm.attenuation(float(b), direction.astype(np.float32) @ axes), axis=0
-        )
+        cosines = direction.astype(np.float32) @ axes
+        attenuation, ill = wm.attenuation(float(b), cosines), np.flatnonzero(self._lesion)
+        if len(ill):
+            changed = self._lesion_tissue.attenuation(float(b), cosines[:, ill])
+            attenuation[:, ill] += self._lesion[ill] * (changed - attenuation[:, ill])
+        fibres = np.sum(shares * attenuation, axis=0)
         signal[self._white] += wm.s0 * self._shares[1, self._white] * fibres
         return signal

@@ -29,15 +29,17 @@ def true_maps(phantom: Phantom) -> dict[str, np.ndarray]:
         - ``fieldmap``: the off-resonance field, in Hz.
         - ``noise``: σ of one channel, in the image's units.
         - ``gain``: the coil's gain, with no unit.
+        - ``lesion``, if there is one: its share of the voxel.
     """
     grid = phantom.grid
     points = grid.points().reshape(3, -1)
     shares = phantom.shares(points)[:3]
     mask = shares.sum(axis=0) >= 0.5
-    tissues = phantom.tissues[:3]
-    spins = shares * [[tissue.s0] for tissue in tissues]
+    tissues = [*phantom.tissues[:3], phantom.lesion_tissue]
+    ill = shares[1] * phantom.lesion.share(phantom.in_template(points))
+    spins = np.array([shares[0], shares[1] - ill, shares[2], ill]) * [[own.s0] for own in tissues]
     spins /= np.maximum(spins.sum(axis=0), 1e-9)
-    in_bundle, axes = head.bundles(points / phantom.scale)
+    in_bundle, axes = phantom.bundles(points)
     in_bundle *= shares[1]
     strongest = np.argsort(-in_bundle, axis=0, kind="stable")[:3, None]
     maps = {
@@ -52,4 +54,6 @@ def true_maps(phantom: Phantom) -> dict[str, np.ndarray]:
         "noise": phantom.gain * phantom.sigma.ravel(),
         "gain": phantom.receiver.gain_at(points / phantom.scale),
     }
+    if phantom.lesion.po_fall:
+        maps["lesion"] = ill
     return {name: values.T.reshape(grid.shape + values.shape[:-1]) for name, values in maps.items()}
