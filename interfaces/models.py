@@ -8,6 +8,7 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from hydiprep.bids import names
+from hydiprep.bids.scalar_maps import FITTED
 from hydiprep.build import source_digest
 from hydiprep.errors import UsageError
 from hydiprep.interfaces.base import SeriesInputSpec, StepOutputSpec
@@ -20,7 +21,6 @@ from hydiprep.models.running import run_model
 from hydiprep.models.spec import FOUND_IN_THE_DATA, Maps, offer
 from hydiprep.numerics.blocks import parallel_map
 
-FITTED = "model-{model}_desc-fitted_dwiref.nii"
 _MOST_UNFITTED = 0.05  # a few voxels at the mask's edge fail in any scan
 _OPTIONS = {
     "tensor_bmax": (traits.Float, "the highest b of the inner fit"),

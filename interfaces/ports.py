@@ -56,3 +56,9 @@ def find_result(trait: Any, paths: Iterable[str]) -> Any:
     if not found and trait.always:
         raise UsageError(f"the files to reuse lack {trait.bids_name}, which is {trait.desc}.")
     return found[0] if found else Undefined
+
+
+def maps_trait() -> Any:
+    return one_or_more(
+        "models' maps, or their derivatives; the scalar ones are used", mandatory=True
+    )

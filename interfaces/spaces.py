@@ -8,10 +8,10 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from hydiprep.acquisition import write_gradients
-from hydiprep.anatomy.normalisation import gradients_in_template, template_sampler
+from hydiprep.anatomy.normalisation import gradients_in_template, sample_fitted, template_sampler
+from hydiprep.bids.scalar_maps import read_scalar_maps, scalar_maps
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
-from hydiprep.interfaces.ports import as_paths, needed, optional, result, results
-from hydiprep.interfaces.scalar_maps import maps_trait, read_scalar_maps, scalar_maps
+from hydiprep.interfaces.ports import as_paths, maps_trait, needed, optional, result, results
 from hydiprep.io.images import Image, write_volumes
 from hydiprep.io.text import read_json
 from hydiprep.io.volumes import read_volume
@@ -36,12 +36,12 @@ class _ToSpace(SeriesStep):
         for own, read in zip(scalar_maps(paths), maps, strict=True):
             path = self._output("map_files", space=space, entities=own.entities)
             volume[self._mask] = read.values
-            values = sample(volume)
-            if read.fitted is not None and not read.fitted.all():
-                # The zeros of voxels that were not fitted must not darken their neighbours.
-                volume[self._mask] = read.fitted
-                share = sample(volume)
-                values = np.where(share >= 0.5, values / np.maximum(share, 0.5), 0)
+            if read.fitted is None or read.fitted.all():
+                values = sample(volume)
+            else:
+                fitted = self._mask.copy()
+                fitted[self._mask] = read.fitted
+                values = np.nan_to_num(sample_fitted(sample, volume, fitted))
             self._keep_image(path, values, grid, **(own.sidecar | reference))
         return sample
 

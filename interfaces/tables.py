@@ -6,11 +6,11 @@ from nipype.interfaces.base import File
 
 from hydiprep.anatomy import statistics
 from hydiprep.anatomy.labels import regions_of
+from hydiprep.bids.scalar_maps import read_scalar_maps, weighted_maps
 from hydiprep.interfaces.base import Step, StepOutputSpec
 from hydiprep.interfaces.fitting import FittingStep, GainInputSpec, NoiseInputSpec
 from hydiprep.interfaces.labels import SegmentationsInputSpec, read_segmentations
-from hydiprep.interfaces.ports import as_paths, needed, result, results
-from hydiprep.interfaces.scalar_maps import maps_trait, read_scalar_maps, weighted_maps
+from hydiprep.interfaces.ports import as_paths, maps_trait, needed, result, results
 from hydiprep.io.images import Image
 from hydiprep.io.tables import write_table
 from hydiprep.models import shell_comparison

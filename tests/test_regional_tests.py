@@ -115,11 +115,11 @@ def test_two_sessions_each_give_the_textbook_t_tests(rng):
 @pytest.mark.parametrize("name", ["group", "session", "group:session"])
 def test_null_cohorts(rng, name):
     p = []
-    while len(p) < 1000:
+    while len(p) < 1000:  # cohorts, of two regions each
         frame = scans(rng, rng.integers(15, 40), 2)
-        values = null_values(rng, frame, 20, between=rng.choice([0, 0.5, 1, 3]))
-        if not frame_test(frame, name)[1].refusal:
-            p += results(frame, values, name).get("p", pd.Series()).dropna().tolist()
+        values = null_values(rng, frame, 2, between=rng.choice([0, 0.5, 1, 3]))
+        if not frame_test(frame, name)[1].refusal and "p" in (rows := results(frame, values, name)):
+            p.append(rows.p)
     assert 0.035 < figure("share under 0.05", np.mean(np.array(p) < 0.05)) < 0.065
 
 

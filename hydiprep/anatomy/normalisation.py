@@ -31,6 +31,15 @@ def template_sampler(
     return sample, brain
 
 
+def sample_fitted(
+    sample: Callable[[np.ndarray], np.ndarray], volume: np.ndarray, fitted: np.ndarray
+) -> np.ndarray:
+    """Resample the fitted voxels alone, so that the rest darken none. Far from them it is NaN."""
+    share = sample(fitted)
+    values = sample(np.where(fitted, volume, 0)) / np.maximum(share, 0.5)
+    return np.where(share >= 0.5, values, np.nan)
+
+
 def gradients_in_template(gradients: Gradients, matrix: np.ndarray) -> Gradients:
     """Turn the directions by the rotation within an affine from scan to template."""
     return replace(gradients, bvecs=gradients.bvecs @ polar(matrix[:3, :3])[0].T)

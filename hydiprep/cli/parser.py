@@ -234,6 +234,19 @@ def _cohort(add: Any) -> None:
         help="to test in each region; also session, or A:B for an interaction",
     )
     add(
+        "--voxelwise",
+        **_SEVERAL,
+        metavar="MEASURE",
+        help="maps to test along the white-matter skeleton too, such as fa or qspace_po",
+    )
+    add("--permutations", type=count, metavar="N", help="of the voxel-wise tests (default 5000)")
+    add(
+        "--skeleton-threshold",
+        type=positive,
+        metavar="FA",
+        help="the least mean FA of the skeleton (default 0.2)",
+    )
+    add(
         "--reference",
         **_SEVERAL,
         metavar="COLUMN=VALUE",
@@ -281,7 +294,12 @@ def _running(add: Any) -> None:
     )
     add("--stop-on-first-crash", **_SWITCH, help="start nothing more once something has failed")
     add("--write-graph", **_SWITCH, help="save each scan's workflow graph in its log folder")
-    add("--random-seed", type=whole, metavar="N", help="of tractography (default 0)")
+    add(
+        "--random-seed",
+        type=whole,
+        metavar="N",
+        help="of tractography and permutations (default 0)",
+    )
     add("--dry-run", **_SWITCH, help="print the plan, and write nothing")
     add("--reports-only", **_SWITCH, help="rebuild the reports from the existing results")
     add("--notrack", **_SWITCH, help="accepted for other BIDS-Apps' sake; nothing is ever sent")

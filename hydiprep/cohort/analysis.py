@@ -15,6 +15,11 @@ from hydiprep.cohort.members import ID_COLUMNS, Cohort
 from hydiprep.io.atomic import write_bytes
 from hydiprep.io.tables import write_table
 
+_TEST_FILES = (
+    *("seg-*_test-*_stats.tsv", "test-*_scans.tsv", "space-*_desc-skeleton_mask.nii.gz"),
+    *(f"space-*_model-*_{end}.*" for end in ("statmap", "projected", "mask", "clusters", "design")),
+)
+
 
 @dataclass
 class Results:
@@ -137,8 +142,8 @@ def _keep_harmonisers(path: Path, harmonisers: dict[str, Harmoniser]) -> None:
 
 
 def _run_tests(folder: Path, results: Results, hypotheses: Sequence[Hypothesis]) -> None:
-    # The tables of an earlier run may be of other scans, so they must not stay beside these.
-    for outdated in [*folder.glob("seg-*_test-*_stats.tsv"), *folder.glob("test-*_scans.tsv")]:
+    # The results of an earlier run may be of other scans, so they must not stay beside these.
+    for outdated in [path for pattern in _TEST_FILES for path in folder.glob(pattern)]:
         (folder / "outdated").mkdir(exist_ok=True)
         outdated.replace(folder / "outdated" / outdated.name)
     results.hypotheses = list(hypotheses)

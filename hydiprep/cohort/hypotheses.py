@@ -38,6 +38,7 @@ class Hypothesis:
     members: list[Member] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)  # the reason, by the scan's prefix
     nuisance: np.ndarray | None = None
+    nuisance_terms: list[str] = field(default_factory=list)  # which each column belongs to
     tested: Terms | None = None
     adjusted_for: list[str] = field(default_factory=list)
     refusal: str | None = None
@@ -189,6 +190,7 @@ def _build(found: Hypothesis, cohort: Cohort, mains: list[Terms], others: list[s
         nuisance = independent_columns(np.hstack([nuisance, columns]))
         if not is_separable(everyone, np.hstack([nuisance, tested.columns])):
             return f"it is confounded with {term.partition(' as ')[0]}"
+        found.nuisance_terms += [term] * (nuisance.shape[1] - len(found.nuisance_terms))
         if columns.shape[1]:
             found.adjusted_for.append(term)
     found.nuisance, found.tested = nuisance, tested

@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TaskID,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 
 from hydiprep.bids.dataset import listing
 from hydiprep.bids.records import Record
@@ -16,12 +24,46 @@ _UNPLANNED_STEPS = 5  # merging, the mask, tables, figures and the like
 _KINDS = ("Ran", "Partly", "Skipped", "Warning", "Unsure")
 
 
+def _console() -> Console:
+    return Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+class Meter:
+    """Shows how far each piece of work has come: as a bar, or as a line for each tenth."""
+
+    def __init__(self) -> None:
+        self._console, self._said = _console(), ("", 0)
+        columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
+        self._bar = Progress(
+            *columns,
+            TimeRemainingColumn(),
+            console=self._console,
+            transient=True,
+            disable=not self._console.is_terminal,
+        )
+        self._task = self._bar.add_task("")
+
+    def __enter__(self) -> "Meter":
+        self._bar.start()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._console.is_terminal:
+            self._bar.stop()
+
+    def show(self, doing: str, done: int, total: int) -> None:
+        if doing != self._said[0]:
+            self._bar.reset(self._task, description=doing, total=total)
+        self._bar.update(self._task, completed=done)
+        if (doing, 10 * done // total) != self._said and not self._console.is_terminal:
+            self._console.print(f"{doing}: {done} of {total}")
+        self._said = doing, 10 * done // total
+
+
 class Display:
     def __init__(self, n_scans: int, verbosity: int) -> None:
         self._verbosity, self._n_scans = verbosity, n_scans
-        self._console = Console(
-            stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
-        )
+        self._console = _console()
         columns = (
             TextColumn("{task.description}", markup=False),
             BarColumn(),

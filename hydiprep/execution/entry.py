@@ -43,6 +43,8 @@ def run(
     # The levels are imported late, so that a mistake is reported before NumPy has loaded.
     with environment.restored():
         if analysis_level == "group":
+            if request.voxelwise and not request.dry_run:
+                environment.place_caches(request.work_dir)
             from hydiprep.execution.group import run_group
 
             return run_group(request, dataset)

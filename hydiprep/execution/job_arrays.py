@@ -19,6 +19,7 @@ _DEFAULT_CPUS = 2
 _CORE_MINUTES_PER_MILLION_SAMPLES, _SPARE_MINUTES, _MEMORY_MARGIN = 0.1, 10, 1.3
 # DIPY's models loop over voxels in Python, at some milliseconds each; other packages' may too.
 _SLOW_MODEL_COST = 15
+_MAPS_PER_WORD = 4  # of --voxelwise: md names four
 _GROUP = "group.sh"
 
 
@@ -97,9 +98,17 @@ class Submission:
         return Allocation("hydiprep", cpus, megabytes, self.minutes or minutes, len(subjects))
 
     def _group_script(self, n_subjects: int) -> str:
-        labels = self.request.participant_label
+        request, labels = self.request, self.request.participant_label
         command = self._command("group", *(("--participant-label", *labels) if labels else ()))
-        allocation = Allocation("hydiprep-group", 1, 1500 + n_subjects, 15 + n_subjects / 50)
+        cpus, megabytes, minutes = 1, 1500 + n_subjects, 15 + n_subjects / 50
+        if request.voxelwise:
+            cpus = request.nprocs or _DEFAULT_CPUS
+            maps = _MAPS_PER_WORD * len(request.voxelwise)
+            tests = maps * len(request.test) * request.permutations / 5000
+            megabytes = max(request.mem or 0, megabytes + 1000 + n_subjects * (2 + maps // 2))
+            minutes += maps * n_subjects / 50 + tests * (3 + n_subjects / 200)
+            command += f" --nprocs={cpus}"
+        allocation = Allocation("hydiprep-group", cpus, megabytes, minutes)
         return self._script(allocation, [f"exec {command}"])
 
     def _command(self, level: str, *more: str) -> str:

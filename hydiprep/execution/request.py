@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,9 @@ class Request:
     site_column: str | None = None
     covariates: tuple[str, ...] = ()
     test: tuple[str, ...] = ()
+    voxelwise: tuple[str, ...] = ()
+    permutations: int = 5000
+    skeleton_threshold: float = 0.2
     reference: tuple[str, ...] = ()
     harmonisation: Path | None = None
     include_failed: bool = False
@@ -54,7 +58,12 @@ class Request:
     def __post_init__(self) -> None:
         if self.analysis_level not in ("participant", "group"):
             raise UsageError(f"the level is participant or group, not {self.analysis_level!r}.")
-        for name, least in (("nprocs", 1), ("omp_nthreads", 1), ("mem", LEAST_MEGABYTES)):
+        if not (isinstance(self.skeleton_threshold, Real) and 0 < self.skeleton_threshold < 1):
+            raise UsageError(
+                f"skeleton_threshold is an FA between 0 and 1, not {self.skeleton_threshold!r}."
+            )
+        counts = {"nprocs": 1, "omp_nthreads": 1, "mem": LEAST_MEGABYTES, "permutations": 1}
+        for name, least in counts.items():
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int) and value >= least):
                 raise UsageError(f"{name} must be a whole number from {least} up, not {value!r}.")

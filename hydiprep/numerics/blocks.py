@@ -1,7 +1,8 @@
 """Threads and voxel blocks. Work is cut up the same way for any number of threads."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from multiprocessing import current_process
@@ -61,6 +62,22 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
         return list(map(function, items))
     with ThreadPoolExecutor(threads, initializer=_allowance.set, initargs=((1, memory),)) as pool:
         return list(pool.map(function, items))
+
+
+def parallel_stream(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """As `parallel_map`, but yield the results in order, with only a few worked out ahead."""
+    threads, memory = _allowance.get() or (available_cpus(), None)
+    ahead: deque[Future[Result]] = deque()
+    with (
+        threadpool_limits(1),
+        ThreadPoolExecutor(threads, initializer=_allowance.set, initargs=((1, memory),)) as pool,
+    ):
+        for item in items:
+            ahead.append(pool.submit(function, item))
+            if len(ahead) > threads + 1:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
 
 
 def process_map(function: Callable[[Item], Result], items: list[Item]) -> list[Result]:

@@ -51,7 +51,7 @@ def rgb(colour: str) -> np.ndarray:
 class Slicer:
     """Cuts volumes into the same slices, the subject's left on the left, stacked as one strip."""
 
-    def __init__(self, grid: Grid, mask: np.ndarray) -> None:
+    def __init__(self, grid: Grid, mask: np.ndarray, most_frames: int = _MOST_FRAMES) -> None:
         self._orientation = orientations.io_orientation(grid.affine)
         upright = self.upright(mask)
         self._box = bounding_box(upright)
@@ -60,13 +60,13 @@ class Slicer:
         self._across = 2 if min(upright.shape) >= 8 else 2 - int(counts[::-1].argmin())
         in_plane = [axis for axis in range(3) if axis != self._across]
         self._frames = np.unique(
-            np.linspace(0, counts[self._across] - 1, _MOST_FRAMES).round().astype(int)
+            np.linspace(0, counts[self._across] - 1, most_frames).round().astype(int)
         )
         self.zooms = np.empty(3)
         self.zooms[self._orientation[:, 0].astype(int)] = grid.zooms
         extent = (counts * self.zooms)[in_plane]
         self._thin = 1 + int(counts[in_plane].max()) // _MOST_WIDTH
-        self.layout = {
+        self.layout: dict[str, Any] = {
             "frames": len(self._frames),
             "aspect": float(extent[0] / extent[1]),
             "sides": _SIDES[in_plane[0]],

@@ -9,13 +9,19 @@ from hydiprep.anatomy.regions import region_key
 from hydiprep.cohort.analysis import Results
 from hydiprep.cohort.measures import Measures, measure_name, summarise
 from hydiprep.cohort.members import Cohort
+from hydiprep.cohort.voxelwise import Voxelwise
 from hydiprep.report.citations import readable
 from hydiprep.report.pages import write_page
+from hydiprep.report.skeleton import skeleton_figures
 
 _MOST_BOXES = 60_000  # beyond which an atlas would make the page too heavy to open
 
 
-def write_group_report(cohort: Cohort, results: Results) -> Path:
+def write_group_report(
+    cohort: Cohort, results: Results, voxelwise: Voxelwise | None = None
+) -> Path:
+    left_out = {own.name: own.left_out for own in results.hypotheses}
+    left_out |= voxelwise.left_out if voxelwise else {}
     sites = sorted({member.site or "no site" for member in cohort.members})
     boxes = {
         name: {
@@ -37,10 +43,12 @@ def write_group_report(cohort: Cohort, results: Results) -> Path:
         harmonisation=readable(results.methods),
         forests=_forests(results),
         test_methods=readable(results.test_methods),
+        skeleton=list(skeleton_figures(voxelwise)) if voxelwise else [],
+        skeleton_methods=readable(voxelwise.methods) if voxelwise else "",
         left_out=[
-            {"test": own.name, "scan": prefix, "reason": reason}
-            for own in results.hypotheses
-            for prefix, reason in own.left_out.items()
+            {"test": test, "scan": prefix, "reason": reason}
+            for test, reasons in left_out.items()
+            for prefix, reason in reasons.items()
         ],
         region_key=region_key(),
         plots={"sites": sites, "segmentations": list(boxes.items())},

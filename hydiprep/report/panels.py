@@ -20,7 +20,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]], caption: str) ->
 
 
 def tile(
-    image: bytes,
+    image: bytes | str,
     title: str,
     scale: tuple[float, float, str] | None = None,
     key: Sequence[tuple[str, str]] = (),

@@ -1,4 +1,4 @@
-"""The scalar maps that a step is given: what each is, and in which voxels it holds."""
+"""A scan's scalar maps: what each is, and in which voxels it holds."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,19 +9,13 @@ import numpy as np
 from hydiprep.anatomy.statistics import ScalarMap
 from hydiprep.bids import names
 from hydiprep.errors import InputError
-from hydiprep.interfaces.models import FITTED
-from hydiprep.interfaces.ports import one_or_more
 from hydiprep.io.images import Image, read_on_grid
 from hydiprep.io.text import read_json
 from hydiprep.models import MODELS
 from hydiprep.models.voxels import fitted_voxels
 from hydiprep.numerics.grid import Grid
 
-
-def maps_trait() -> Any:
-    return one_or_more(
-        "models' maps, or their derivatives; the scalar ones are used", mandatory=True
-    )
+FITTED = "model-{model}_desc-fitted_dwiref.nii"
 
 
 class MapFile(NamedTuple):
