@@ -15,6 +15,7 @@ from benchmarks import (
     fits,
     microstructure,
     release,
+    skeleton,
 )
 from benchmarks.harness import CORES, Bench
 
@@ -28,6 +29,7 @@ SUITES = {
     "additions": microstructure.share_of_the_run,
     "release": release.run,
     "cohorts": cohorts.run,
+    "skeleton": skeleton.run,
     "growth": commands.growth,
     "hcp": commands.hcp,
 }

@@ -11,7 +11,7 @@ from hydiprep.io.tables import read_own_table, write_table
 from hydiprep.simulate import Phantom
 
 
-def _clone_inputs(source: Path, root: Path, count: int) -> Path:
+def clone_inputs(source: Path, root: Path, count: int) -> Path:
     shutil.copytree(source, root)
     for label in (f"sub-{number:02}" for number in range(2, count + 1)):
         (root / label / "dwi").mkdir(parents=True)
@@ -19,13 +19,14 @@ def _clone_inputs(source: Path, root: Path, count: int) -> Path:
             (root / label / "dwi" / path.name.replace("sub-01", label)).symlink_to(path)
     rows = (
         {"participant_id": f"sub-{n:02}", "site": f"site{n % 5}", "age": 20 + n % 47}
+        | {"group": "control" if n % 3 else "patient"}
         for n in range(1, count + 1)
     )
     write_table(root / "participants.tsv", rows)
     return root
 
 
-def _clone_results(source: Path, root: Path, count: int) -> Path:
+def clone_results(source: Path, root: Path, count: int) -> Path:
     rng = np.random.default_rng(0)
     tables = {
         path.name: read_own_table(path) for path in source.glob("sub-01/dwi/*_scalarstats.tsv")
@@ -56,7 +57,7 @@ def run(bench: Bench) -> None:
     one, folder = bench.dataset("one", Phantom(voxel_size=(4, 4, 4))), bench.folder
     command("hydiprep", one, folder / "one-out", "participant")
     start = ("participant", "--participant-label", "03", "--dry-run")
-    datasets = [_clone_inputs(one, folder / f"of{count}", count) for count in (5, 5000)]
+    datasets = [clone_inputs(one, folder / f"of{count}", count) for count in (5, 5000)]
     few, many = (
         min(command("hydiprep", bids, folder / "none", *start).seconds for _ in range(3))
         for bids in datasets
@@ -65,8 +66,8 @@ def run(bench: Bench) -> None:
     small, large = (
         command(
             "hydiprep",
-            _clone_inputs(one, folder / f"of{n}", n),
-            _clone_results(folder / "one-out", folder / f"out{n}", n),
+            clone_inputs(one, folder / f"of{n}", n),
+            clone_results(folder / "one-out", folder / f"out{n}", n),
             "group",
             "--covariates",
             "age",
