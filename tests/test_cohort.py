@@ -8,7 +8,9 @@ import pytest
 import statsmodels.formula.api as smf
 from neuroCombat import neuroCombat
 
+from hydiprep.bids.dataset import Dataset
 from hydiprep.cohort import combat
+from hydiprep.cohort.members import gather_cohort
 from hydiprep.errors import UsageError
 from tests.browser import opened
 from tests.figures import figure
@@ -316,3 +318,32 @@ def test_the_cohort_page_plots_sorts_and_keeps_text_as_text(cohort):
             page.find_element("link text", "sub-02").get_attribute("href")
             == (cohort[1] / "sub-02.html").as_uri()
         )
+
+
+def test_a_tested_effect_is_kept_and_reports_only_changes_no_number(cohort):
+    group(cohort, "--covariates", "group")
+    named = white_po(cohort, "_desc-combat")["mean"]
+    group(cohort, "--test", "group")
+    pd.testing.assert_series_equal(white_po(cohort, "_desc-combat")["mean"], named)
+    before = checksums(cohort[1] / "group", "*stats.tsv")
+    group(cohort, "--reports-only")
+    assert before.items() <= checksums(cohort[1] / "group", "*stats.tsv").items()
+
+
+def test_a_saved_harmonisation_warns_of_a_new_protocol(cohort):
+    group(cohort)
+    saved = ("--harmonisation", cohort[1] / "group/harmonisation.json")
+    assert "was learnt with another" not in group(cohort, *saved)
+    path = cohort[1] / "sub-03/log/sub-03_record.json"
+    path.write_text(path.read_text().replace('"echo_time": 0.122', '"echo_time": 0.08'))
+    assert "another echo_time at their site, so it may be wrong for: sub-03" in group(
+        cohort, *saved
+    )
+
+
+def test_a_score_that_a_session_lacks_is_not_taken_from_the_subject(tmp_path):
+    call("hydiprep-phantom", tmp_path, "--subjects", 2, "--sessions", 2, "--shape", 4, 4, 4)
+    (tmp_path / "sub-01/sub-01_sessions.tsv").write_text("session_id\tsite\nses-1\tn/a\nses-3\tb\n")
+    found = gather_cohort(Dataset(tmp_path), tmp_path / "out", (), (), None)
+    assert [row["site"] for row in found.absent] == [None, None, "site1", "site1"]
+    assert found.notes == ["their sessions.tsv has no row for: sub-01_ses-2."]

@@ -103,13 +103,13 @@ def test_p_is_that_of_every_relabelling(rng):
     assert found.least_p == pytest.approx(2 / 70, abs=0.007) == found.p.min()
 
 
-def test_patients_with_more_sessions_give_their_first_alone(rng):
+def test_patients_with_more_sessions_give_the_one_that_controls_have(rng):
     first = scans(rng, 30)
-    frame = pd.concat([first, first[first.group == "patient"].assign(visit="2")])
+    frame = pd.concat([first[first.group == "patient"].assign(visit="0"), first])
     values = null_values(rng, frame)
     exchange, found = outcome(frame, values, "group")
     assert len(exchange.left_out) == len(frame) - 30
-    np.testing.assert_allclose(found.t, outcome(first, values[:30], "group")[1].t, atol=1e-4)
+    np.testing.assert_allclose(found.t, outcome(first, values[-30:], "group")[1].t, atol=1e-4)
 
 
 def test_a_voxel_that_does_not_vary_has_no_t(rng):

@@ -11,9 +11,11 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from hydiprep.bids.records import Record
+from hydiprep.cohort.design import build_design, check_columns
 from hydiprep.cohort.hypotheses import frame_hypothesis
 from hydiprep.cohort.measures import Measures
 from hydiprep.cohort.members import Cohort, Member
+from hydiprep.cohort.oddities import wild_scans
 from hydiprep.cohort.regional import regional_tests
 from hydiprep.errors import UsageError
 from tests.figures import figure
@@ -44,7 +46,9 @@ def frame_test(frame, name, covariates=("age",), failed=(), **options):
     members = [
         Member(
             Record(
-                f"sub-{row.subject}_ses-{row.visit}", "done", faults=["x"] * (row.subject in failed)
+                f"sub-{row.subject}_ses-{row.visit}{getattr(row, 'run', '')}",
+                "done",
+                faults=["x"] * (row.subject in failed),
             ),
             row.site,
             {"group": row.group, "age": str(row.age), "site": row.site},
@@ -154,3 +158,52 @@ def test_failed_scans_and_empty_regions_get_no_say(rng):
     assert results(frame, values, "group", failed=["00"], include_failed=True).n[0] == 30
     with pytest.raises(UsageError, match="not among the levels"):
         results(frame, values, "group", references={"group": "healthy"})
+
+
+def test_the_runs_of_a_session_are_averaged(rng):
+    frame = scans(rng, 20, 2)
+    values = null_values(rng, frame, 3)
+    runs = pd.concat([frame.assign(run=f"_run-{k}") for k in (1, 2)])
+    for name in ("session", "group"):
+        once = results(frame, values, name)
+        twice = results(runs, np.vstack([values + 0.1, values - 0.1]), name)
+        np.testing.assert_allclose(twice[["p", "df"]], once[["p", "df"]], 1e-5)
+        assert (twice.n == 2 * once.n).all()
+
+
+def test_a_sites_drift_is_no_difference_between_groups(rng):
+    first = scans(rng, 45)
+    frame = pd.concat([first, first.assign(visit="2")])
+    values = null_values(rng, frame, 1, between=3)
+    values[45:, 0] += 30 * (first.site == "a") + first.age
+    (row,) = results(frame, values, "group:session").itertuples()
+    change = first.assign(y=values[45:, 0] - values[:45, 0])
+    fit = smf.ols("y ~ group + site + age", change).fit()
+    assert row.effect == pytest.approx(fit.params["group[T.patient]"])
+    assert row.p == pytest.approx(fit.pvalues["group[T.patient]"], rel=0.1)
+
+
+def test_odd_cells_and_wild_scans_are_named(rng):
+    frame = scans(rng)
+
+    def review(column, cell):
+        changed = frame.astype(str)
+        changed.loc[0, column] = cell
+        members = frame_test(changed, "group")[0]
+        return check_columns(Cohort(Path(), members, [], None, [*frame], {}, []), [column])
+
+    with pytest.raises(UsageError, match="-999 looks like a code"):
+        review("age", "-999")
+    assert "alone sets the slope" in review("age", "450")[0] and not review("age", "99")
+    assert "Patient and patient were taken as one" in review("group", "Patient")[0]
+    members, values = frame_test(frame, "group")[0], null_values(rng, frame, 9)
+    assert not list(wild_scans(members, values, "po"))
+    values[4] *= 3
+    assert "sub-04_ses-1. One" in next(wild_scans(members, values, "po"))
+
+
+def test_harmonisation_does_not_learn_from_a_failed_scan(rng):
+    members = frame_test(scans(rng), "group", failed=["03"])[0]
+    design, (message,) = build_design(members, ["age"], {})
+    assert len(design.members) == 29 and "sub-03" in message
+    assert len(build_design(members, ["age"], {}, include_failed=True)[0].members) == 30

@@ -160,7 +160,7 @@ def test_scans_that_cannot_be_used_are_named(copy):
 
 def test_what_cannot_be_tested_gets_a_sentence(copy):
     out, group = copy
-    assert "There are: qspace_md" in group("--voxelwise", "colorfa", status=2)
+    assert "There are: qspace_ad" in group("--voxelwise", "colorfa", status=2)
     assert "Lower --skeleton-threshold" in group(*TEST, "--skeleton-threshold", 0.95)
     assert "confounded with site" in group("--test", "site", "--voxelwise", "fa")
     assert not list(out.glob("group/*stat-p_*"))

@@ -42,6 +42,7 @@ def analyse_cohort(
     hypotheses: Sequence[Hypothesis] = (),
     references: Mapping[str, str] | None = None,
     saved: dict[str, Harmoniser] | None = None,
+    include_failed: bool = False,
 ) -> Results:
     """With ``saved``, that harmonisation is applied, and none is learnt."""
     folder = cohort.out_dir / "group"
@@ -63,7 +64,7 @@ def analyse_cohort(
                 f"not in the {name} tables; their reports say why: {listing(lacking)}."
             )
     if saved is None:
-        harmonisers = _learn(cohort, results, covariates, references or {})
+        harmonisers = _learn(cohort, results, covariates, references or {}, include_failed)
     else:
         harmonisers = saved
         results.warnings += _beyond(saved, results)
@@ -80,20 +81,28 @@ def analyse_cohort(
                     "not harmonised, as their site or a covariate is missing, or is not among those"
                     f" that were learnt: {listing(left)}."
                 )
-    results.warnings = list(dict.fromkeys(results.warnings))
+    if saved and results.methods:
+        results.methods += " It had been learnt earlier, and was applied unchanged."
     for outdated in set(folder.glob("seg-*_scalarstats.tsv")) - set(written):
         outdated.unlink()
     _keep_harmonisers(folder / "harmonisation.json", harmonisers)
     _run_tests(folder, results, hypotheses)
+    results.warnings = list(dict.fromkeys(results.warnings))
     return results
 
 
 def _learn(
-    cohort: Cohort, results: Results, covariates: Sequence[str], references: Mapping[str, str]
+    cohort: Cohort,
+    results: Results,
+    covariates: Sequence[str],
+    references: Mapping[str, str],
+    include_failed: bool,
 ) -> dict[str, Harmoniser]:
     harmonisers = {}
     for name, raw in results.raw.items():
-        plan, messages = design.build_design(raw.members, covariates, cohort.levels, references)
+        plan, messages = design.build_design(
+            raw.members, covariates, cohort.levels, references, include_failed
+        )
         results.warnings += messages
         if plan:
             harmonisers[name] = Harmoniser.learn(raw, plan, _methods(plan, covariates, references))
@@ -125,7 +134,9 @@ def _beyond(saved: dict[str, Harmoniser], results: Results) -> Iterator[str]:
     for name, raw in results.raw.items():
         if name not in saved:
             yield f"the saved harmonisation has no {name}, so that is not harmonised."
-        elif unknown := saved[name].unknown_measures(raw):
+            continue
+        yield from audit.changed_protocols(saved[name].protocols, raw.members)
+        if unknown := saved[name].unknown_measures(raw):
             yield f"the saved harmonisation of {name} lacks some rows of {unknown}, which are n/a."
 
 
@@ -164,6 +175,7 @@ def _run_tests(folder: Path, results: Results, hypotheses: Sequence[Hypothesis])
             rows = results.tests[hypothesis.name, name] = regional.regional_tests(raw, hypothesis)
             path = folder / f"seg-{name}_test-{hypothesis.label}_stats.tsv"
             write_table(path, rows, regional.COLUMNS)
+            results.warnings += regional.wild_values(raw, hypothesis)
             if not any("p" in row for row in rows):
                 results.warnings.append(
                     f"{hypothesis.name} has no p-value in {name}: too few subjects have values."

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from hydiprep.bids.dataset import listing
 from hydiprep.cohort.members import Member
+from hydiprep.cohort.traits import level_of
 
 # Column, the figure's name in a scan's metrics, which way is bad, and the least spread assumed.
 _METRICS = (
@@ -211,3 +213,26 @@ def audit_protocols(members: Sequence[Member]) -> tuple[list[dict[str, Any]], li
                 f" {consequence.format(least=min(sites), axial=axial)}."
             )
     return rows, warnings
+
+
+def changed_protocols(learnt: list[dict[str, Any]], members: Sequence[Member]) -> list[str]:
+    """Warn of scans whose protocol is none that their site had in these earlier rows."""
+    tolerances = {"scanner": None, "voxel_size": None} | {row[0]: row[1] for row in _DIFFERENCES}
+
+    def differs(column: str, now: Any, then: Any) -> bool:
+        if None in (now, then) or (tolerance := tolerances[column]) is None:
+            return None not in (now, then) and now != then
+        return max(now, then) > (1 + tolerance) * min(now, then)
+
+    changes = defaultdict(list)
+    for member in members:
+        own, site = _protocol(member) | _of_models(member), level_of("site", str(member.site))
+        earlier = [row for row in learnt if level_of("site", str(row.get("site"))) == site]
+        found = ([k for k in tolerances if differs(k, own.get(k), row.get(k))] for row in earlier)
+        if columns := min(found, key=len, default=[]):
+            changes[", ".join(columns)].append(member.record.prefix)
+    return [
+        f"the saved harmonisation was learnt with another {columns} at their site, so it may be"
+        f" wrong for: {listing(prefixes)}. Give them a site of their own, and learn it again."
+        for columns, prefixes in changes.items()
+    ]

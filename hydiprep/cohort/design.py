@@ -8,7 +8,8 @@ import numpy as np
 
 from hydiprep.bids.dataset import listing
 from hydiprep.cohort.harmonisation import is_separable
-from hydiprep.cohort.members import Cohort, Member
+from hydiprep.cohort.members import SESSION, Cohort, Member
+from hydiprep.cohort.oddities import review_column
 from hydiprep.cohort.traits import level_of, number_of
 from hydiprep.errors import UsageError
 from hydiprep.io.tables import as_number, column_key
@@ -55,11 +56,15 @@ class Design:
 
 
 def encode(members: Sequence[Member], codings: Sequence[Coding]) -> np.ndarray:
-    columns = (own.encode([str(m.traits[own.column]) for m in members]) for own in codings)
+    columns = (own.encode([str(m.value(own.column)) for m in members]) for own in codings)
     return np.hstack([np.zeros((len(members), 0)), *columns])
 
 
-def check_columns(cohort: Cohort, covariates: Sequence[str]) -> None:
+def check_columns(cohort: Cohort, covariates: Sequence[str]) -> list[str]:
+    """Refuse a column that is absent or cannot be right. Return warnings about the others."""
+    keys = dict.fromkeys(map(column_key, covariates))
+    if SESSION not in cohort.columns:
+        covariates = [name for name in covariates if column_key(name) != SESSION]
     for name in filter(None, (cohort.site_column, *covariates)):
         if column_key(name) not in cohort.columns:
             raise UsageError(
@@ -77,6 +82,11 @@ def check_columns(cohort: Cohort, covariates: Sequence[str]) -> None:
                 f"the covariate {name} in participants.tsv holds numbers, but also {words[0]!r}."
                 " Write a number or n/a."
             )
+    return [
+        warning
+        for key in keys
+        for warning in review_column(cohort.members, key, key in cohort.levels)
+    ]
 
 
 def build_design(
@@ -84,6 +94,7 @@ def build_design(
     covariates: Sequence[str],
     levels: Levels,
     references: Mapping[str, str] | None = None,
+    include_failed: bool = False,
 ) -> tuple[Design | None, list[str]]:
     """Return the design, or None; and what there is to say about scans that are left out.
 
@@ -95,12 +106,18 @@ def build_design(
         return None, ["no harmonisation: participants.tsv gives fewer than two sites."]
     references, messages = references or {}, []
     keys = [key for key in dict.fromkeys(map(column_key, covariates)) if key not in references]
-    usable = [m for m in members if m.site and all(m.traits.get(key) for key in keys)]
+    usable = [m for m in members if m.site and all(m.value(key) for key in keys)]
     if len(usable) < len(members):
         complete = {member.record.prefix for member in usable}
         lacking = [m.record.prefix for m in members if m.record.prefix not in complete]
         messages.append(f"not harmonised, for want of a site or a covariate: {listing(lacking)}.")
     subjects: dict[str | None, set[str]] = {member.site: set() for member in usable}
+    if failed := [m for m in usable if m.record.verdict == "fail" and not include_failed]:
+        prefixes = listing([member.record.prefix for member in failed])
+        messages.append(
+            f"harmonisation does not learn from scans whose verdict is fail: {prefixes}."
+        )
+        usable = [member for member in usable if member.record.verdict != "fail"]
     for key, value in references.items():
         usable = [m for m in usable if level_of(key, m.value(key) or "") == level_of(key, value)]
     for member in usable:
@@ -120,7 +137,7 @@ def build_design(
     membership = np.array([[member.site == site for site in subjects] for member in usable])
     codings = []
     for key in keys:
-        values = [str(member.traits[key]) for member in usable]
+        values = [str(member.value(key)) for member in usable]
         codings.append(coding_of(key, values, levels))
         messages += [
             f"the {key} {value} was taken as {number:g}."

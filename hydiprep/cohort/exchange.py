@@ -6,16 +6,14 @@ subject's sessions is tested on that change, whose sign is flipped. With two ses
 them; with more it also allows each subject a slope of its own, which shuffling them would not.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections import Counter
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hydiprep.bids import names
-from hydiprep.cohort.hypotheses import LEAST_SUBJECTS, Hypothesis
-from hydiprep.cohort.members import Member
+from hydiprep.cohort.hypotheses import LEAST_SUBJECTS, Hypothesis, precedence
 
 # The variance of what is compared, over that of one scan of a subject, if three quarters of a
 # scan's lie between subjects. It only chooses among valid tests, by their design alone.
@@ -107,20 +105,28 @@ class Exchange:
 
 def plan_exchange(hypothesis: Hypothesis) -> Exchange | None:
     """Return the valid test that should have most power, if there is any."""
-    members = hypothesis.members
-    subjects = _grouped(members, lambda member: member.subject)
-    sessions = _grouped(members, lambda member: (member.subject, _session(member)))
+    members, owners = hypothesis.members, hypothesis.subjects
+    subjects = [np.flatnonzero(owners == own).tolist() for own in dict.fromkeys(owners)]
+    # So that subjects are compared at the same stage, take the session that most of them have.
+    attendance = Counter(members[row[0]].session for row in hypothesis.visits)
+    labels = sorted(attendance, key=lambda own: (-attendance[own], precedence((own or "").lower())))
+    singles = [[min(row, key=lambda k: labels.index(members[k].session))] for row in subjects]
 
     def sites_and_visits(row: list[int]) -> Hashable:
-        visits = Counter((str(members[k].site), _session(members[k])) for k in row)
+        visits = Counter((str(members[k].site), members[k].session) for k in row)
         return tuple(sorted((site, count) for (site, _), count in visits.items()))
 
     alone = "no other subject has its site and as many scans"
-    first = "patterns of sessions differ, so each subject gives only its first scan"
+    other = "subjects differ in their number of scans, so each gives one"
     plans = [
         (_SUBJECT_MEAN, subjects, sites_and_visits, alone),
-        (_ONE_SCAN, [row[:1] for row in subjects], sites_and_visits, f"{first}, or {alone}"),
-        (_CHANGE, sessions, lambda row: members[row[0]].subject, "its subject has one session"),
+        (_ONE_SCAN, singles, sites_and_visits, other),
+        (
+            _CHANGE,
+            hypothesis.visits,
+            lambda row: members[row[0]].subject,
+            "its subject has one session",
+        ),
     ]
     best, most = None, 0.0
     for variance, rows, block_of, why_not in plans:
@@ -132,14 +138,3 @@ def plan_exchange(hypothesis: Hypothesis) -> Exchange | None:
             if (precision := plan.information() / variance) > most:
                 best, most = plan, precision
     return best
-
-
-def _session(member: Member) -> str:
-    return names.entities(member.record.prefix).get("ses", "")
-
-
-def _grouped(members: list[Member], key: Callable[[Member], Hashable]) -> list[list[int]]:
-    groups = defaultdict(list)
-    for number, member in enumerate(members):
-        groups[key(member)].append(number)
-    return list(groups.values())

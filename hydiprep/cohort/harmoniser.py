@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hydiprep.bids.dataset import listing
+from hydiprep.cohort.audit import audit_protocols
 from hydiprep.cohort.design import Coding, Design, encode
 from hydiprep.cohort.harmonisation import Combat, learn_combat
 from hydiprep.cohort.measures import STATISTICS, Measures
@@ -29,6 +30,7 @@ class Harmoniser:
     codings: list[Coding]
     fits: dict[str, Combat]
     methods: str  # what it learnt from, for the methods paragraph
+    protocols: list[dict[str, Any]]  # of the scans that it learnt from
 
     @classmethod
     def learn(cls, measures: Measures, design: Design, methods: str) -> "Harmoniser":
@@ -48,7 +50,7 @@ class Harmoniser:
             arrays = zip(*(fit[1:] for fit in own), strict=True)
             fits[name] = Combat(own[0].sites, *(np.concatenate(parts, axis=-1) for parts in arrays))
         keys = [measures.keys[column] for columns in by_measure.values() for column in columns]
-        return cls(keys, design.codings, fits, methods)
+        return cls(keys, design.codings, fits, methods, audit_protocols(design.members)[0])
 
     def apply(self, measures: Measures) -> tuple[Measures, list[str]]:
         """Return the harmonised means and medians, and the scans that it does not cover."""
@@ -57,7 +59,7 @@ class Harmoniser:
             row
             for row, member in enumerate(measures.members)
             if level_of("site", member.site or "") in sites
-            and all(own.covers(member.traits.get(own.column)) for own in self.codings)
+            and all(own.covers(member.value(own.column)) for own in self.codings)
         ]
         members = [measures.members[row] for row in covered]
         own_sites = [sites[level_of("site", str(member.site))] for member in members]
@@ -99,6 +101,7 @@ def save_harmonisers(path: Path, harmonisers: dict[str, Harmoniser]) -> Path:
             "keys": own.keys,
             "covariates": [coding._asdict() for coding in own.codings],
             "methods": own.methods,
+            "protocols": own.protocols,
             "fits": {
                 statistic: {"sites": fit.sites}
                 | {k: listed(getattr(fit, k)) for k in fit._fields[1:]}
@@ -129,4 +132,4 @@ def _restored(stored: dict[str, Any]) -> Harmoniser:
         shapes = (len(keys),), (n_terms, len(keys)), (len(keys),), by_site, by_site
         pairs = zip(Combat._fields[1:], shapes, strict=True)
         fits[name] = Combat(fit["sites"], *(np.array(fit[k], float).reshape(s) for k, s in pairs))
-    return Harmoniser(keys, codings, fits, stored["methods"])
+    return Harmoniser(keys, codings, fits, stored["methods"], list(map(dict, stored["protocols"])))

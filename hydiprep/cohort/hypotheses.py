@@ -49,6 +49,14 @@ class Hypothesis:
         return "By".join(names.label(part) or "column" for part in self.name.split(":"))
 
     @property
+    def visits(self) -> list[list[int]]:
+        """The members of each subject's each session. Its runs share too much to count apart."""
+        found = defaultdict(list)
+        for number, member in enumerate(self.members):
+            found[member.subject, member.session].append(number)
+        return list(found.values())
+
+    @property
     def subjects(self) -> np.ndarray:
         return np.array([member.subject for member in self.members])
 
@@ -59,15 +67,13 @@ def read_references(pairs: Sequence[str]) -> dict[str, str]:
     return {column_key(pair.partition("=")[0]): pair.partition("=")[2] for pair in pairs}
 
 
-def tested_columns(cohort: Cohort, tests: Sequence[str]) -> list[str]:
-    """Return those that must be in participants.tsv or sessions.tsv."""
+def tested_columns(tests: Sequence[str]) -> list[str]:
     if odd := [name for name in tests if name.count(":") > 1 or not all(name.split(":"))]:
         raise UsageError(f"--test {odd[0]} must be one column, or two joined by a colon.")
     labels = Counter(Hypothesis(name).label.lower() for name in set(tests))
     if twice := [label for label, count in labels.items() if count > 1]:
         raise UsageError(f"two columns of --test would both be named {twice[0]} in files.")
-    parts = (part for name in tests for part in name.split(":"))
-    return [part for part in parts if column_key(part) != SESSION or SESSION in cohort.columns]
+    return [part for name in tests for part in name.split(":")]
 
 
 def frame_hypothesis(
@@ -146,6 +152,16 @@ def _too_little(found: Hypothesis, keys: list[str], categories: list[str]) -> st
     return None
 
 
+def _natural(level: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), level)
+
+
+def precedence(level: str) -> tuple[int, str]:
+    """Sort levels that are named like a control or a baseline first, and 2 before 10."""
+    usual = level in _USUAL_REFERENCES
+    return _USUAL_REFERENCES.index(level) if usual else len(_USUAL_REFERENCES), _natural(level)
+
+
 def _terms(
     members: list[Member],
     key: str,
@@ -158,8 +174,8 @@ def _terms(
         return Terms((numbers - numbers.mean())[:, None], [f"per unit of {key}"], False)
     levels = np.array([level_of(key, value) for value in values])
     spelt = dict(zip(levels.tolist(), values, strict=True))
-    ordered = sorted(spelt, key=lambda own: re.sub(r"\d+", lambda n: n[0].zfill(12), own))
-    reference = next((own for own in _USUAL_REFERENCES if own in spelt), ordered[0])
+    ordered = sorted(spelt, key=_natural)
+    reference = min(ordered, key=precedence)
     if key in references and (reference := level_of(key, references[key])) not in spelt:
         raise UsageError(
             f"--reference {key}={references[key]} is not among the levels that can be tested:"
@@ -180,7 +196,13 @@ def _build(found: Hypothesis, cohort: Cohort, mains: list[Terms], others: list[s
         coding = coding_of(key, values, cohort.levels)
         blocks.append((coding.term, coding.encode(values)))
     if len(mains) > 1:
-        blocks += zip(found.name.split(":"), (main.columns for main in mains), strict=True)
+        named = list(zip(found.name.split(":"), (main.columns for main in mains), strict=True))
+        # A site's drift, or a change that goes with age, must not pass for a difference of groups.
+        changing = [own for own in named if _changes_within(found.subjects, own[1])] or named
+        blocks += named + [
+            (f"{term.partition(' as ')[0]} × {name}", _products(columns, main))
+            for (term, columns), (name, main) in product(blocks, changing)
+        ]
     if len(sites) < 3 + tested.columns.shape[1] + sum(own.shape[1] for _, own in blocks):
         return f"{len(sites)} scans are too few for it, the sites and the covariates"
     nuisance, everyone = np.zeros((len(sites), 0)), np.ones((len(sites), 1))
@@ -197,7 +219,17 @@ def _build(found: Hypothesis, cohort: Cohort, mains: list[Terms], others: list[s
     return None
 
 
+def _changes_within(subjects: np.ndarray, columns: np.ndarray) -> bool:
+    _, first, own = np.unique(subjects, return_index=True, return_inverse=True)
+    return not np.array_equal(columns, columns[first[own]])
+
+
+def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    products = first[:, :, None] * second[:, None]
+    return products.reshape(len(first), first.shape[1] * second.shape[1])
+
+
 def _interaction(first: Terms, second: Terms) -> Terms:
-    columns = (first.columns[:, :, None] * second.columns[:, None]).reshape(len(first.columns), -1)
+    columns = _products(first.columns, second.columns)
     contrasts = [f"({one}) × ({other})" for one, other in product(first.names, second.names)]
     return Terms(columns, contrasts, first.is_category and second.is_category)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hydiprep.bids import names
-from hydiprep.bids.dataset import Dataset
+from hydiprep.bids.dataset import Dataset, listing
 from hydiprep.bids.participants import read_levels, read_participants, read_sessions
 from hydiprep.bids.records import Record, subject_records
 from hydiprep.cohort.traits import one_spelling
@@ -32,10 +32,14 @@ class Member:
     def subject(self) -> str:
         return names.entities(self.record.prefix)["sub"]
 
+    @property
+    def session(self) -> str | None:
+        return names.entities(self.record.prefix).get("ses")
+
     def value(self, column: str) -> str | None:
         """Return a trait. ``session`` is the session's label, unless a table has such a column."""
         if column == SESSION and column not in self.traits:
-            return names.entities(self.record.prefix).get("ses")
+            return self.session
         return self.traits.get(column)
 
     @property
@@ -82,7 +86,7 @@ def gather_cohort(
 ) -> Cohort:
     participants = read_participants(dataset.root)
     subjects = dataset.subjects(wanted)
-    members, absent = [], []
+    members, absent, unlisted = [], [], []
     columns: dict[str, None] = {}
     if not wanted:
         subjects = sorted({*subjects, *participants})
@@ -92,8 +96,11 @@ def gather_cohort(
             session = names.entities(record.prefix).get("ses", "")
             if sessions and session not in sessions:
                 continue
-            own = {key: value for key, value in by_session.get(session, {}).items() if value}
-            traits = participants.get(subject, {}) | own
+            # What is kept by session is unknown where it is missing, whatever the subject has.
+            unknown: Row = {key: None for row in by_session.values() for key in row}
+            traits = participants.get(subject, {}) | by_session.get(session, unknown)
+            if unknown and session and session not in by_session:
+                unlisted.append(record.prefix)
             columns |= dict.fromkeys(traits)
             site = traits.get(column_key(site_column or "site"))
             problem, quality = _inspect(out_dir, record)
@@ -105,9 +112,13 @@ def gather_cohort(
     usual, notes = one_spelling(
         filter(None, (own["site"] for own in (*absent, *(m.ids for m in members))))
     )
+    if unlisted:
+        notes.append(f"their sessions.tsv has no row for: {listing(unlisted)}.")
     members = [replace(member, site=usual.get(member.site or "")) for member in members]
     absent = [row | {"site": usual.get(row["site"] or "")} for row in absent]
     levels = read_levels(dataset.root)
+    if SESSION not in columns:  # labels are names, even if they are written as numbers
+        levels[SESSION] = sorted({member.session for member in members if member.session})
     return Cohort(out_dir, members, absent, site_column, list(columns), levels, notes)
 
 

@@ -1,6 +1,7 @@
 """Testing a hypothesis in each region and measure."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from hydiprep.anatomy.statistics import MEASURE_COLUMNS
 from hydiprep.cohort.harmonisation import independent_columns, is_separable
 from hydiprep.cohort.hypotheses import LEAST_SUBJECTS, Hypothesis
 from hydiprep.cohort.linear_model import LinearModel
-from hydiprep.cohort.measures import Measures
+from hydiprep.cohort.measures import PAPER_MEASURES, Measures, measure_name
+from hydiprep.cohort.oddities import wild_scans
 
 _NAMES = MEASURE_COLUMNS[:-1]
 _FIGURES = ("effect", "se", "ci_low", "ci_high", "t", "p")
@@ -20,20 +22,20 @@ COLUMNS = (*_NAMES, "contrast", "n", *_FIGURES, "q", "cohen_d", "df", "n_subject
 def regional_tests(measures: Measures, hypothesis: Hypothesis) -> list[dict[str, Any]]:
     """Return a row for each region, measure and contrast. One that cannot be tested has no p."""
     assert hypothesis.tested
-    position = {member.record.prefix: row for row, member in enumerate(measures.members)}
-    # A scan with no table of this segmentation takes the last row, which is all NaN.
-    means = np.vstack([measures.statistic("mean"), np.full(len(measures.keys), np.nan)])
-    means = means[[position.get(member.record.prefix, -1) for member in hypothesis.members]]
-    contrasts, subjects = hypothesis.tested.names, hypothesis.subjects
+    scans, visits = _means(measures, hypothesis), hypothesis.visits
+    n_scans = np.array([np.isfinite(scans[own]).sum(axis=0) for own in visits])
+    means = np.array([np.nansum(scans[own], axis=0) for own in visits]) / np.maximum(n_scans, 1)
+    firsts = np.array([own[0] for own in visits])
+    contrasts, subjects = hypothesis.tested.names, hypothesis.subjects[firsts]
     models: dict[bytes, LinearModel | None] = {}
     rows = []
-    for fields, values in zip(measures.fields(), means.T, strict=True):
-        known = np.isfinite(values)
+    for fields, values, runs in zip(measures.fields(), means.T, n_scans.T, strict=True):
+        known = runs > 0
         if known.tobytes() not in models:
-            models[known.tobytes()] = _model(hypothesis, known)
+            models[known.tobytes()] = _model(hypothesis, firsts[known])
         model = models[known.tobytes()]
         estimates = model.fit(values[known], list(range(len(contrasts)))) if model else None
-        counts = {"n": int(known.sum()), "n_subjects": len(set(subjects[known]))}
+        counts = {"n": int(runs.sum()), "n_subjects": len(set(subjects[known]))}
         for number, contrast in enumerate(contrasts):
             row: dict[str, Any] = dict(zip(MEASURE_COLUMNS, fields, strict=True)) | counts
             row |= {"contrast": contrast, **(estimates[number]._asdict() if estimates else {})}
@@ -44,8 +46,23 @@ def regional_tests(measures: Measures, hypothesis: Hypothesis) -> list[dict[str,
     return rows
 
 
+def _means(measures: Measures, hypothesis: Hypothesis) -> np.ndarray:
+    position = {member.record.prefix: row for row, member in enumerate(measures.members)}
+    # A scan with no table of this segmentation takes the last row, which is all NaN.
+    means = np.vstack([measures.statistic("mean"), np.full(len(measures.keys), np.nan)])
+    return means[[position.get(member.record.prefix, -1) for member in hypothesis.members]]
+
+
+def wild_values(measures: Measures, hypothesis: Hypothesis) -> Iterator[str]:
+    """Look at the main measures alone, as some others are wild in any cohort."""
+    means, named = _means(measures, hypothesis), [tuple(own[2:5]) for own in measures.fields()]
+    for measure in PAPER_MEASURES[:3]:
+        own = [name == measure for name in named]
+        yield from wild_scans(hypothesis.members, means[:, own], measure_name(measure))
+
+
 def _model(hypothesis: Hypothesis, known: np.ndarray) -> LinearModel | None:
-    """Return the model of the scans that have a value, with the tested terms first."""
+    """Return the model of these of the hypothesis's members, with the tested terms first."""
     assert hypothesis.tested and hypothesis.nuisance is not None
     tested, subjects = hypothesis.tested.columns[known], hypothesis.subjects[known]
     groups = [np.ones(len(tested), bool)]
@@ -77,16 +94,18 @@ def describe(hypothesis: Hypothesis) -> str:
     assert hypothesis.tested
     n_subjects, n_scans = len(set(hypothesis.subjects)), len(hypothesis.members)
     kind = "a linear model"
-    if n_scans > n_subjects:
+    if len(hypothesis.visits) > n_subjects:
         kind = (
             "a linear mixed model with a random intercept for each subject (restricted maximum"
             " likelihood, Satterthwaite's degrees of freedom)"
         )
+    runs = " The runs of a session were averaged." if n_scans > len(hypothesis.visits) else ""
     terms = "; ".join(hypothesis.adjusted_for)
     return (
         f"The effect of {hypothesis.name} ({'; '.join(hypothesis.tested.names)}) on each regional"
         f" mean, before harmonisation, was tested in {n_scans} scans of {n_subjects} subjects by"
-        f" {kind}{f', which also took {terms}' if terms else ''}. Tests were two-sided, and the"
+        f" {kind}{f', which also took {terms}' if terms else ''}.{runs}"
+        " Tests were two-sided, and the"
         " false discovery rate [@benjamini1995] was controlled over the regions, sides and"
         " contrasts of each measure in each segmentation."
     )

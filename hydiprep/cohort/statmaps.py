@@ -1,6 +1,5 @@
 """The files of the voxel-wise tests, with all that another tool needs to repeat them."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -90,13 +89,11 @@ def _write_design(stem: str, exchange: Exchange, contrasts: list[str]) -> None:
     design = np.hstack([columns, blocks[:, None] == np.unique(blocks)])
     picks = np.eye(design.shape[1])[: len(contrasts)]
     _write_matrix(f"{stem}_design.mat", "Points", design)
-    _write_matrix(
-        f"{stem}_design.con", "Contrasts", (s * row + 0 for row in picks for s in (1, -1))
-    )
+    _write_matrix(f"{stem}_design.con", "Contrasts", np.kron(picks, [[1], [-1]]))
     _write_matrix(f"{stem}_design.grp", "Points", blocks[:, None])
 
 
-def _write_matrix(path: str, noun: str, rows: Iterable[np.ndarray]) -> None:
-    lines = [" ".join(f"{value:.10g}" for value in row) for row in rows]
-    header = f"/NumWaves {len(lines[0].split())}", f"/Num{noun} {len(lines)}", "/Matrix"
-    write_text(Path(path), "\n".join([*header, *lines, ""]))
+def _write_matrix(path: str, noun: str, matrix: np.ndarray) -> None:
+    rows = ["\t".join(f"{value + 0:.10g}" for value in row) for row in matrix]
+    sizes = f"/NumWaves\t{matrix.shape[1]}", f"/Num{noun}\t{len(matrix)}"
+    write_text(Path(path), "\n".join([*sizes, "/Matrix", *rows, ""]))

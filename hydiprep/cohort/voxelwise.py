@@ -13,6 +13,7 @@ from hydiprep.bids.dataset import listing
 from hydiprep.cohort.exchange import Exchange, plan_exchange
 from hydiprep.cohort.hypotheses import Hypothesis
 from hydiprep.cohort.members import Cohort
+from hydiprep.cohort.oddities import wild_scans
 from hydiprep.cohort.permutation import Outcome, permutation_test
 from hydiprep.cohort.projection import Progress, Projection
 from hydiprep.cohort.template_maps import Measure
@@ -20,6 +21,7 @@ from hydiprep.errors import UsageError
 from hydiprep.numerics.grid import transform_points
 
 ALPHA = 0.05
+_THINNING = 20  # of the voxels in which wild scans are looked for
 _LEAST_TESTED = 0.9  # of the skeleton; a loss beyond that is named
 # A scan is named if its FA agrees with the skeleton's by this many robust SDs less than is usual.
 _DEVIATIONS, _LEAST_SPREAD = 3.5, 0.03
@@ -112,6 +114,8 @@ class Voxelwise:
             projected = self.projection.measures[measure]
             self._leave_out(f"the skeleton's {measure.name}", projected.left_out)
             members = [own for own in cohort.members if own.record.prefix in projected.values]
+            values = np.array(list(projected.values.values()), ndmin=2)[:, ::_THINNING]
+            self.warnings += wild_scans(members, values, measure.name)
             for frame in framers:
                 whole = frame(cohort)
                 if not whole.refusal and (
@@ -212,6 +216,10 @@ def _describe(test: SkeletonTest) -> str:
         how = "from the changes within subjects, flipping the sign of each subject's"
     elif any(len(row) > 1 for row in exchange.rows):
         how = "from each subject's mean, exchanging subjects of the same site and as many scans"
+    elif exchange.left_out:
+        sessions = {exchange.hypothesis.members[row[0]].session for row in exchange.rows}
+        named = ", ".join(f"ses-{own}" for own in sorted(filter(None, sessions)))
+        how = f"from one scan of each{f' ({named})' if named else ''}, {how}"
     terms = "; ".join(dict.fromkeys(term for term, _ in exchange.nuisance))
     return (
         f"The effect of {test.name} was tested in {sum(map(len, exchange.rows))} scans of"

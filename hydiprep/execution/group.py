@@ -1,7 +1,9 @@
 """The group level."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hydiprep.bids.dataset import Dataset, listing
@@ -25,11 +27,20 @@ from hydiprep.cohort.voxelwise import Voxelwise
 from hydiprep.errors import UsageError
 from hydiprep.execution.display import Meter
 from hydiprep.execution.request import Request
+from hydiprep.io.atomic import write_json
+from hydiprep.io.tables import column_key
+from hydiprep.io.text import read_json
 from hydiprep.numerics.blocks import use_resources
 from hydiprep.planning.options import space_name
 from hydiprep.report.group import write_group_report
 from hydiprep.report.methods import write_citation
 from hydiprep.resources import available_cpus
+
+_OWN_CHOICES = (
+    *("participant_label", "session_label", "site_column", "covariates", "test", "reference"),
+    *("harmonisation", "include_failed", "voxelwise", "permutations", "skeleton_threshold"),
+)
+_CHOICES = (*_OWN_CHOICES, "random_seed", "template")
 
 
 def _framers(request: Request) -> list[Callable[[Cohort], Hypothesis]]:
@@ -70,8 +81,8 @@ def checked_cohort(request: Request, dataset: Dataset) -> Cohort:
         dataset, request.out_dir, request.participant_label, sessions, request.site_column
     )
     references = read_references(request.reference)
-    named = tested_columns(cohort, request.test) + tested_columns(cohort, list(references))
-    check_columns(cohort, [*request.covariates, *named])
+    named = [*request.covariates, *tested_columns(request.test), *references]
+    cohort.notes.extend(check_columns(cohort, named))
     for key, value in references.items():
         levels = {level_of(key, own): own for m in cohort.members if (own := m.value(key))}
         if levels and level_of(key, value) not in levels:
@@ -81,12 +92,37 @@ def checked_cohort(request: Request, dataset: Dataset) -> Cohort:
     return cohort
 
 
+def _as_before(request: Request, path: Path) -> Request:
+    """Return the request with the choices of the last run, so that it gives the same numbers."""
+    stored = {name: value for name, value in read_json(path).items() if name in _CHOICES}
+    places = {"bids_dir": request.bids_dir, "out_dir": request.out_dir}
+    earlier = Request.from_options(stored | places)
+    settings = replace(
+        request.settings,
+        random_seed=earlier.settings.random_seed,
+        template=earlier.settings.template,
+    )
+    return replace(
+        request, settings=settings, **{name: getattr(earlier, name) for name in _OWN_CHOICES}
+    )
+
+
+def _kept_effects(request: Request, hypotheses: list[Hypothesis]) -> list[str]:
+    """Harmonisation must not take a tested difference for one between sites."""
+    tested = tested_columns([own.name for own in hypotheses if not own.refusal])
+    return list({column_key(name): name for name in (*request.covariates, *tested)}.values())
+
+
 def run_group(request: Request, dataset: Dataset) -> int:
+    choices = request.out_dir / "group" / "options.json"
+    if request.reports_only and choices.exists():
+        request = _as_before(request, choices)
     cohort = checked_cohort(request, dataset)
     references = read_references(request.reference)
     saved = read_harmonisers(request.harmonisation) if request.harmonisation else None
     hypotheses = [frame(cohort) for frame in _framers(request)]
     measures, space = _voxelwise_plan(request, cohort)
+    kept = _kept_effects(request, hypotheses)
     print(f"{len(cohort.members)} scans have results.")
     for verdict in ("fail", "check"):
         if own := [m.record.prefix for m in cohort.members if m.record.verdict == verdict]:
@@ -103,7 +139,7 @@ def run_group(request: Request, dataset: Dataset) -> int:
         design, messages = None, list[str]()
         if saved is None:
             design, messages = build_design(
-                cohort.members, request.covariates, cohort.levels, references
+                cohort.members, kept, cohort.levels, references, request.include_failed
             )
             verb = "teach the harmonisation" if references else "be harmonised"
             print(f"{len(design.members) if design else 'None'} of them would {verb}.")
@@ -118,7 +154,9 @@ def run_group(request: Request, dataset: Dataset) -> int:
             f"{request.out_dir} holds no results of these subjects. Run the participant level"
             " first."
         )
-    results = analyse_cohort(cohort, request.covariates, hypotheses, references, saved)
+    given = vars(request) | vars(request.settings)
+    write_json(choices, {name: given[name] for name in _CHOICES})
+    results = analyse_cohort(cohort, kept, hypotheses, references, saved, request.include_failed)
     voxelwise = _run_voxelwise(request, cohort, measures, space) if measures else None
     results.warnings += voxelwise.warnings if voxelwise else []
     methods = results.methods, results.test_methods, voxelwise.methods if voxelwise else ""
