@@ -16,8 +16,9 @@ from hydiprep.io.transforms import write_itk_transform
 from hydiprep.io.volumes import read_volume
 from hydiprep.models import MODELS
 from hydiprep.models.tensor import inner_volumes, quick_tensor
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import transform_points
-from hydiprep.numerics.sampling import inside, sample_linear, smooth
+from hydiprep.numerics.sampling import inside, sample_linear
 from hydiprep.preproc.coregistration import coregister, mirrored
 
 _LEAST_EXPLAINED = 0.3  # real heads give 0.5 and more, and a wrong position under 0.2

@@ -20,7 +20,7 @@ from hydiprep.interfaces.ports import (
     optional,
 )
 from hydiprep.io.atomic import write_json
-from hydiprep.io.images import Image, write_image
+from hydiprep.io.images import Image, read_mask, write_image
 from hydiprep.io.text import read_json
 from hydiprep.numerics import shapes
 from hydiprep.preproc.geometry import Fields, mean_stretch
@@ -56,6 +56,7 @@ class _NoiseOutputSpec(_SeriesOutputSpec):
 
 class _RemoveRingingInputSpec(StepInputSpec):
     dwi_file = needed("a series that has not been interpolated")
+    mask_file = optional("the brain; only it and a margin are corrected")
     slice_axis = slice_axis_trait()
 
 
@@ -67,7 +68,11 @@ class RemoveRinging(Step):
 
     def _run(self) -> dict[str, Any]:
         image = Image(self.inputs.dwi_file)
-        series = preproc.remove_ringing(image.read(), self.inputs.slice_axis)
+        region = None
+        if path := self._given("mask_file"):
+            mask = read_mask(Path(path), image.grid)
+            region = shapes.surroundings(mask, image.grid.zooms, shapes.CORRECTED_MARGIN)
+        series = preproc.remove_ringing(image.read(), self.inputs.slice_axis, region)
         return {"dwi_file": write_image(self._folder / "dwi.nii", series, image.grid.affine)}
 
 

@@ -21,7 +21,7 @@ from hydiprep.io.atomic import write_json
 from hydiprep.io.images import Image, read_mask, write_volumes
 from hydiprep.io.tables import write_table
 from hydiprep.models import MODELS, estimate_free_water
-from hydiprep.numerics.shapes import brain_length
+from hydiprep.numerics.shapes import brain_length, voxels_in
 from hydiprep.preproc import quality
 from hydiprep.preproc.bands import bands
 from hydiprep.preproc.mask import mean_volume
@@ -79,7 +79,7 @@ class BrainMask(SeriesStep):
             "Description": f"From {Path(supplied).name}" if supplied else "Made from the series",
         }
         self._keep_image(self._output("mask_file"), mask, self._grid, **sidecar)
-        signal = series[brain]
+        signal = voxels_in(series, brain)
         if self.inputs.correct_gain:
             gain = preproc.estimate_gain(series, gradients, brain, self._grid.zooms)
             signal /= gain[brain][:, None]

@@ -196,7 +196,7 @@ def test_results_of_other_code_are_not_current(tmp_path):
 def test_a_figure_that_fails_is_logged_with_its_traceback(tmp_path, monkeypatch, caplog):
     add_run(new_dataset(tmp_path / "bids"), "sub-01")
     participant(tmp_path / "bids", out := tmp_path / "out", *QUICK)
-    monkeypatch.setattr(figures, "_SECTIONS", [("Broken", lambda scan: [1 / 0])])
+    monkeypatch.setattr(figures, "_SECTIONS", {"Broken": lambda scan: [1 / 0]})
     with caplog.at_level(logging.ERROR, "hydiprep"):
         figures.draw_figures(out, load_record(out, "sub-01"))
     assert "Traceback" in caplog.text and "ZeroDivisionError" in caplog.text

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hydiprep.numerics import alignment
+from hydiprep.numerics.filters import as_stored, smooth
 from hydiprep.numerics.grid import Grid, transform_points
-from hydiprep.numerics.sampling import inside, sample_linear, smooth
+from hydiprep.numerics.sampling import inside, sample_linear, sample_stack
 
 _STIFFNESS = 0.02  # against stretching one axis more than another; it decides only for thin slabs
 
@@ -21,8 +23,11 @@ class Channels:
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Return channels × points, for world points."""
-        voxels = self.grid.voxels_at(points)
-        return np.array([sample_linear(volume, voxels) for volume in self.volumes])
+        return sample_stack(self._stack, points, np.linalg.inv(self.grid.affine))
+
+    @cached_property
+    def _stack(self) -> np.ndarray:
+        return np.array([as_stored(volume) for volume in self.volumes])
 
     def coarsened(self, spacing: float, box: tuple[slice, ...] | None = None) -> "Channels":
         """Return them blurred and resampled to about ``spacing`` mm, perhaps cropped too."""

@@ -5,8 +5,9 @@ import numpy as np
 from hydiprep.anatomy.affine import Channels
 from hydiprep.numerics.alignment import world_gradient
 from hydiprep.numerics.blocks import parallel_map
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import transform_points
-from hydiprep.numerics.sampling import sample_linear, smooth
+from hydiprep.numerics.sampling import sample_stack
 
 # The blurs of each update and of the whole field, in lattice steps. Wider ones give a smoother
 # warp, which follows less of the anatomy.
@@ -54,9 +55,7 @@ def refine_warp(
         misfit, slope = target - values, world_gradient(values, grid.affine)
         return misfit * slope, np.sum(slope**2, axis=0) + caution * (misfit**2 + 0.003)
 
-    def advance(pair: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        so_far, update = pair
-        return smooth((sample_linear(so_far.T, ahead) + update).T, _ELASTIC).T
+    to_stored = np.linalg.inv(grid.affine)[[2, 1, 0, 3]]  # the arrays here are in C order
 
     for _ in range(iterations):
         where = transform_points(matrix, points + shift)
@@ -66,6 +65,6 @@ def refine_warp(
         steps = np.sum(np.array(forces) * trusted, axis=0) / np.sum(weights, axis=0)
         updates = np.array(parallel_map(lambda step: 2 * smooth(step.T, _FLUID).T, steps))
         # Composing small steps, rather than adding them, keeps the warp from folding.
-        ahead = grid.voxels_at(points + updates)[::-1].copy()
-        shift = np.array(parallel_map(advance, zip(shift, updates, strict=True)))
+        composed = sample_stack(shift, points + updates, to_stored) + updates
+        shift = np.array(parallel_map(lambda part: smooth(part.T, _ELASTIC).T, composed))
     return Channels(grid, [np.asfortranarray(component) for component in shift])

@@ -1,8 +1,8 @@
 """Registration of a scan to a template, from the diffusion data alone."""
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -14,6 +14,7 @@ from hydiprep.anatomy.icbm import tissue_probabilities
 from hydiprep.anatomy.regions import distance_to_regions
 from hydiprep.numerics import alignment, shapes
 from hydiprep.numerics.blocks import parallel_map
+from hydiprep.numerics.filters import as_stored
 from hydiprep.numerics.grid import Grid, transform_points
 
 # A thinner slab is not registered. The depth is a share of the field of view's width.
@@ -120,11 +121,7 @@ def register_to_icbm(fa: np.ndarray, md: np.ndarray, mask: np.ndarray, grid: Gri
     Registration
         To MNI152NLin2009aSym, in mm. A poor match raises no error, so look at its ``failure``.
     """
-    template_grid, tissues = tissue_probabilities()
-    whole = Channels(
-        template_grid, [tissues[..., 0] + tissues[..., 1], tissues[..., 1], tissues.sum(axis=3) > 0]
-    )
-    halved = _halve(whole)
+    halved, trust = _prepared_icbm()
     *channels, brain = halved.volumes
     subject = Channels(grid, tissue_contrast(fa, md, mask))
     template = Channels(halved.grid, channels)
@@ -133,7 +130,7 @@ def register_to_icbm(fa: np.ndarray, md: np.ndarray, mask: np.ndarray, grid: Gri
     matrix = pyramid.align(turns, lifts=(-0.1, 0, 0.1, 0.2))
     # Judged before the warp, which could make almost anything look right.
     affine_fit = _correlation(pyramid.level(1 / 45), matrix, None, Channels(grid, [mask]))
-    warp, trust = None, _away_from_regions(halved.grid)
+    warp = None
     for share, iterations in ((1 / 30, 20), (1 / 45, 25), (1 / 70, 20)):
         warp = refine_warp(*pyramid.level(share), matrix, warp, iterations, trust)
     fit = _correlation(pyramid.level(1 / 70), matrix, warp, Channels(grid, [mask]))
@@ -200,6 +197,15 @@ def register_to_template(
     return _judge(matrix, None, mask, grid, Channels(template_grid, [brain]), fit, fit)
 
 
+@cache
+def _prepared_icbm() -> tuple[Channels, Channels]:
+    """Return its tissue, white matter and brain at 2 mm; and where the warp may look."""
+    grid, tissues = tissue_probabilities()
+    tissue = tissues[..., 0] + tissues[..., 1]
+    halved = _halve(Channels(grid, [tissue, tissues[..., 1], tissue + tissues[..., 2] > 0]))
+    return halved, _away_from_regions(halved.grid)
+
+
 def _away_from_regions(grid: Grid) -> Channels:
     """Return, for each channel, 0 in and around the nine regions, and 1 elsewhere."""
     distances = distance_to_regions(grid.points(), max(_EXCLUSION_MARGINS) + _EXCLUSION_RAMP)
@@ -213,14 +219,12 @@ def _away_from_regions(grid: Grid) -> Channels:
 def _halve(channels: Channels) -> Channels:
     """Average blocks of 2 × 2 × 2 voxels, which is much quicker than blurring the 1 mm template."""
     shape = tuple(length // 2 for length in channels.grid.shape)
-    corners = [
-        tuple(slice(c, 2 * n, 2) for c, n in zip(corner, shape, strict=True))
-        for corner in np.ndindex(2, 2, 2)
-    ]
-    volumes: list[Any] = [
-        np.mean([volume[corner] for corner in corners], axis=0, dtype=np.float32)
-        for volume in channels.volumes
-    ]
+    volumes = []
+    for volume in channels.volumes:
+        total = as_stored(volume)[tuple(slice(2 * n) for n in shape[::-1])]
+        total = total[::2] + total[1::2]
+        total = total[:, ::2] + total[:, 1::2]
+        volumes.append((total[..., ::2] + total[..., 1::2]).T / 8)
     to_fine = alignment.about(np.zeros(3), 2 * np.eye(3), np.full(3, 0.5))
     return Channels(Grid(shape, channels.grid.affine @ to_fine), volumes)
 

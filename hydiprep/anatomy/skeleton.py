@@ -7,8 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from hydiprep.numerics import shapes
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid
-from hydiprep.numerics.sampling import sample_linear, smooth
+from hydiprep.numerics.sampling import sample_linear
 
 # In a human brain: the 2 mm over which a tract's direction is judged, and the paper's weighting of
 # the search, 20 mm wide at half height.

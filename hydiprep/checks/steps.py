@@ -6,8 +6,8 @@ import numpy as np
 
 from hydiprep.acquisition import Gradients
 from hydiprep.numerics import shapes
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid
-from hydiprep.numerics.sampling import smooth
 from hydiprep.preproc.brightness import Brightness, Cause, shell_of
 from hydiprep.preproc.distortion import move_onto
 

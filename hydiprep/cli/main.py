@@ -1,5 +1,7 @@
 """The ``hydiprep`` command."""
 
+import atexit
+import gc
 from collections.abc import Sequence
 
 from hydiprep.cli.arguments import run_command
@@ -24,4 +26,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     args = build_parser().parse_args(argv)
     environment.limit_libraries()
+    atexit.register(gc.freeze)  # or Python would search all of the libraries' objects as it ends
     return run_command("hydiprep", lambda: run(**options_of(args)), debug=args.verbose > 1)

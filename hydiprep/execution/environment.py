@@ -1,5 +1,6 @@
 """What must be settled before NumPy, Numba, Nipype or Matplotlib is imported."""
 
+import gc
 import hashlib
 import os
 import platform
@@ -33,14 +34,26 @@ def restored() -> Iterator[None]:
         os.environ.update(before)
 
 
+@contextmanager
+def loading() -> Iterator[None]:
+    """Import libraries without collecting garbage, which would search them again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def place_caches(work_dir: Path) -> None:
-    """Keep compiled kernels in the user's cache, or in the work folder if that is read-only."""
+    """Keep kernels and the list of fonts in the user's cache, or else in the work folder."""
     os.environ["MPLCONFIGDIR"] = str(work_dir / "matplotlib")
     given = os.environ.get("NUMBA_CACHE_DIR")
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME", "/")) / ".cache")
     preferred = Path(given) if given else home / "hydiprep" / _build()
     if _is_writable(preferred):
-        os.environ["NUMBA_CACHE_DIR"] = str(preferred)
+        os.environ.update(NUMBA_CACHE_DIR=str(preferred), MPLCONFIGDIR=str(preferred / "fonts"))
         return
     fallback = work_dir / "kernels" / _build()
     if preferred.is_dir() and not fallback.exists():

@@ -11,7 +11,6 @@ from hydiprep.execution.request import Request
 from hydiprep.execution.schedulers import USUAL_ARRAY_SIZE, Allocation, Scheduler
 from hydiprep.execution.unfinished import find_unfinished
 from hydiprep.io.atomic import write_text
-from hydiprep.models import MODELS
 from hydiprep.planning import Plan
 
 _DEFAULT_CPUS = 2
@@ -135,7 +134,6 @@ class Submission:
 
 def _work(plan: Plan) -> float:
     """Return a scan's samples, times how many default runs its steps amount to."""
-    slow = [name for name in MODELS if name in ("mapmri", "fwdti") or MODELS.plugin(name)]
     # Comparing shells repeats a fit for each combination.
-    runs = 1 + plan.runs("comparison") + _SLOW_MODEL_COST * sum(map(plan.runs, slow))
+    runs = 1 + plan.runs("comparison") + _SLOW_MODEL_COST * len(plan.slow_models)
     return plan.n_samples * runs

@@ -23,6 +23,7 @@ class Job:
     plugin: dict[str, Any] = field(default_factory=dict)
     stop_on_first_crash: bool = False
     write_graph: bool = False
+    lanes: int = 1  # steps that may run at once
 
     @property
     def scratch(self) -> Path:

@@ -29,9 +29,9 @@ def run_participants(request: Request, dataset: Dataset) -> int:
         return rebuild_reports(request.out_dir, subjects)
     # The first worker loads its libraries while this process plans.
     with closing(Pool()) as pool:
+        with environment.loading():
+            from hydiprep.execution.supervisor import Supervisor
         survey = _survey(dataset, settings, subjects)
-        from hydiprep.execution.supervisor import Supervisor
-
         cores = min(request.nprocs or available_cpus(), available_cpus())
         memory = request.mem * 2**20 if request.mem else available_memory()
         return Supervisor(request, survey, pool, plugin).run(cores, memory)

@@ -15,6 +15,9 @@ from multiprocessing import Pipe
 from multiprocessing.connection import wait
 from typing import Any
 
+# glibc would hand each freed volume back to the system, and pay for its pages again at the next.
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
+
 
 class _Worker:
     def __init__(self) -> None:
@@ -25,6 +28,7 @@ class _Worker:
             stdin=subprocess.PIPE,
             pass_fds=[theirs.fileno()],
             process_group=0,
+            env=_ALLOCATOR | dict(os.environ),
         )
         theirs.close()
         self.job: Any = None

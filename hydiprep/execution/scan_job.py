@@ -4,6 +4,7 @@ import logging
 import re
 import traceback
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record, load_record
 from hydiprep.errors import explain
 from hydiprep.execution.jobs import Job
+from hydiprep.execution.lanes import map_in_lanes
+from hydiprep.execution.lanes_plugin import LanesPlugin
 from hydiprep.execution.logs import logging_to
 from hydiprep.execution.slurm_plugin import RequestingSLURMPlugin
 from hydiprep.numerics.blocks import use_resources
@@ -38,7 +41,8 @@ def run_scan(job: Job, announce: Callable[[str], None]) -> str | None:
                 (folder.logs / f"{folder.prefix}_crash.txt").write_text(_traceback(error))
                 return _cause(error)
             announce("figures")
-            draw_figures(job.out_dir, record)
+            each = partial(map_in_lanes, count=job.lanes) if job.lanes > 1 else map
+            draw_figures(job.out_dir, record, each)
             _LOG.info("finished")
     except OSError as error:
         return explain(error)
@@ -112,6 +116,8 @@ def _execute(workflow: Workflow, job: Job, folder: ScanFolder, follow: Callable[
     plugin = job.plugin.get("plugin", "Linear")
     if plugin == "SLURM":
         plugin = RequestingSLURMPlugin(job.plan.memory // 2**20, arguments)
+    elif job.lanes > 1:
+        plugin = LanesPlugin(arguments | {"lanes": job.lanes})
     try:
         workflow.run(plugin, arguments)
     except Exception as error:

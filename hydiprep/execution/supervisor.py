@@ -1,5 +1,6 @@
 """Sharing cores and memory among scans, and following each to its end."""
 
+import sys
 from collections import Counter, deque
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -17,6 +18,8 @@ from hydiprep.execution.subjects import SubjectFolder
 from hydiprep.planning import Plan, Survey
 from hydiprep.report.methods import write_citation
 
+_MOST_LANES = 4  # the graph is seldom wider
+
 
 def _subject(scan: Plan | Record) -> str:
     return names.entities(scan.prefix)["sub"]
@@ -25,6 +28,14 @@ def _subject(scan: Plan | Record) -> str:
 def _record(scan: Plan | Record) -> Record:
     """Return a scan's name and sources, without the digest that would read its files' times."""
     return Record(scan.prefix, sources=scan.sources) if isinstance(scan, Plan) else scan
+
+
+def _lanes(plan: Plan, threads: int, memory: int) -> int:
+    """Return how many of a scan's steps may run at once."""
+    # Slow models start processes of their own, and only Linux forks safely.
+    if plan.slow_models or sys.platform != "linux":
+        return 1
+    return max(1, min(threads, _MOST_LANES, memory // plan.memory))
 
 
 class Supervisor:
@@ -78,14 +89,15 @@ class Supervisor:
     def _dispatch(self, scan: Plan | Record, waiting: list[Plan], cores: int, memory: int) -> bool:
         """Start or settle a scan, unless it must wait for cores or memory."""
         running = self._pool.jobs
-        threads = 0
+        threads = lanes = 0
         if isinstance(scan, Plan) and scan in waiting:
             # Scans side by side use cores better than threads do, as far as memory allows.
             abreast = max(1, min(len(waiting) + len(running), memory // scan.memory))
             threads = min(self._request.omp_nthreads or max(1, cores // abreast), cores)
+            lanes = _lanes(scan, threads, memory // abreast) if not self._plugin else 1
             busy = sum(job.threads for job in running)
-            held = sum(job.plan.memory for job in running)
-            if running and (busy + threads > cores or held + scan.memory > memory):
+            held = sum(job.lanes * job.plan.memory for job in running)
+            if running and (busy + threads > cores or held + lanes * scan.memory > memory):
                 return False
             waiting.remove(scan)
         if refusal := self._refusal(scan):
@@ -94,12 +106,12 @@ class Supervisor:
             scan.supersede(self._out_dir)
             self._report(scan)
         elif threads:
-            self._start(scan, threads, memory)
+            self._start(scan, threads, lanes, memory)
         else:
             self._report(load_record(self._out_dir, scan.prefix) or scan.record(), "up to date")
         return True
 
-    def _start(self, plan: Plan, threads: int, memory: int) -> None:
+    def _start(self, plan: Plan, threads: int, lanes: int, memory: int) -> None:
         request = self._request
         if plan.memory > memory:
             self._display.say(
@@ -115,6 +127,7 @@ class Supervisor:
             self._plugin,
             request.stop_on_first_crash,
             request.write_graph,
+            lanes,
         )
         if request.clean_workdir:
             job.clear_scratch()

@@ -103,8 +103,15 @@ class Image:
     def read(self) -> np.ndarray:
         """Return the whole image, each volume contiguous in memory."""
         data = np.empty((*self.grid.shape, self.n_volumes), np.float32, order="F")
-        for index, volume in enumerate(self.volumes()):
-            data[..., index] = volume
+        if self._dtype == np.float32 and self._header.get_slope_inter() in ((None, None), (1, 0)):
+            with self._open() as stream:
+                stream.seek(self._offset)
+                for volume in data.T:
+                    if stream.readinto(volume.reshape(-1).view(np.uint8)) < self._volume_bytes:
+                        raise InputError(self.path, _TRUNCATED)
+        else:
+            for index, volume in enumerate(self.volumes()):
+                data[..., index] = volume
         return data if self.is_series else data[..., 0]
 
     def read_volume(self) -> np.ndarray:

@@ -76,9 +76,8 @@ def fit_qspace(
     MODEL.require(gradients, po_bmax=po_bmax)
     b_cut = po_bmax or gradients.b_max
     interpolator = SignalInterpolator(gradients, FOR_INTEGRALS)
-    ball = interpolator.integral(b_cut, lambda r: r[:, None] ** 2)[0] / _Y00
     planes = interpolator.plane_integrals(gradients.b_max)
-    transform = np.vstack([ball / propagator.LATTICE_WIDTH**3, planes]).T.astype(np.float32)
+    transform = np.vstack([_po_weights(interpolator, b_cut), planes]).T.astype(np.float32)
     profiles = _Profiles(interpolator, gradients)
     treat = floor_treatment(noise_floor, gradients, denoised, channels)
     find_peaks = PeakFinder(ORDER, ODF_PEAK_THRESHOLD)
@@ -96,6 +95,24 @@ def fit_qspace(
         return maps | {"ad": ad, "rd": rd} | odf_maps(odf, find_peaks, amplitudes)
 
     return fit_voxels(fit, signal, gradients, noise)
+
+
+def _po_weights(interpolator: SignalInterpolator, b_cut: float) -> np.ndarray:
+    ball = interpolator.integral(b_cut, lambda r: r[:, None] ** 2)[0] / _Y00
+    return ball / propagator.LATTICE_WIDTH**3
+
+
+def po_alone(
+    signal: np.ndarray, gradients: Gradients, noise: Noise, denoised: bool, channels: float
+) -> np.ndarray:
+    """Return `fit_qspace`'s ``po``, without the cost of preparing for its other maps."""
+    weights = _po_weights(SignalInterpolator(gradients, FOR_INTEGRALS), gradients.b_max)
+    treat = floor_treatment("rician", gradients, denoised, channels)
+
+    def fit(attenuation: np.ndarray, _: np.ndarray, sigma: np.ndarray) -> Maps:
+        return {"po": np.clip(treat(attenuation, sigma) @ weights, 0, 1)}
+
+    return fit_voxels(fit, signal, gradients, noise)["po"]
 
 
 class _Profiles:

@@ -6,10 +6,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from multiprocessing import current_process
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from hydiprep.numerics.cores import Cores
 from hydiprep.resources import available_cpus
 
 Item = TypeVar("Item")
@@ -18,6 +19,13 @@ Result = TypeVar("Result")
 _BLOCK_VOXELS = 4096  # larger blocks take more memory, and smaller ones more calls from Python
 _WORKING_COPIES = 32  # float32 copies of a block that a fit may hold at once
 _allowance: ContextVar[tuple[int, int | None] | None] = ContextVar("allowance", default=None)
+_shared: Cores | None = None
+
+
+def share_cores(cores: Cores) -> None:
+    """From now on, let this process start a thread only on one of these that is free."""
+    global _shared
+    _shared = cores
 
 
 @contextmanager
@@ -60,8 +68,36 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     threads, memory = allowance
     if threads == 1:
         return list(map(function, items))
-    with ThreadPoolExecutor(threads, initializer=_allowance.set, initargs=((1, memory),)) as pool:
-        return list(pool.map(function, items))
+    waiting = deque(enumerate(items))
+    results: list[Any] = [None] * len(waiting)
+
+    def work(between: Callable[[], None] = lambda: None) -> None:
+        token = _allowance.set((1, memory))
+        try:
+            while True:
+                try:
+                    number, item = waiting.popleft()
+                except IndexError:
+                    return
+                between()
+                results[number] = function(item)
+        finally:
+            waiting.clear()  # after an error, nothing more is started
+            _allowance.reset(token)
+
+    def recruit() -> None:
+        """Start a helper on each core that is free by now."""
+        while waiting and len(helpers) < threads - 1 and (not _shared or _shared.take()):
+            helpers.append(pool.submit(work))
+            if cores := _shared:
+                helpers[-1].add_done_callback(lambda _: cores.give_back())
+
+    helpers: list[Future[None]] = []
+    with ThreadPoolExecutor(threads - 1) as pool:
+        work(recruit)
+    for helper in helpers:
+        helper.result()
+    return results
 
 
 def parallel_stream(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

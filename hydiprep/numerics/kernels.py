@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.registry import cpu_target
 
 # All of fast-math but the assumption that no value is NaN or infinite.
 _OPTIONS: dict[str, Any] = {
@@ -35,3 +36,8 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 def template(function: Callable[..., Any]) -> Callable[..., Any]:
     """Paste a function into its callers, so that it can take a helper as an argument."""
     return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def load_compiler() -> None:
+    """Do now what Numba otherwise does at the first kernel, in each forked process again."""
+    cpu_target.target_context.refresh()

@@ -6,6 +6,7 @@ from hydiprep.numerics.kernels import helper, kernel
 from hydiprep.numerics.solvers import cholesky_solve
 
 _MOST_ATOMS = 48  # non-zero weights in a voxel; it sizes the work arrays, and a fit stops there
+_INDEX_BITS = 2**16 - 1
 
 
 class NonNegativeFit:
@@ -34,6 +35,7 @@ def _solve(gram: np.ndarray, correlations: np.ndarray, weights: np.ndarray) -> N
     active = np.zeros(_MOST_ATOMS, np.int64)
     matrix, target = np.zeros((_MOST_ATOMS, _MOST_ATOMS)), np.zeros(_MOST_ATOMS)
     slope = np.zeros(n_atoms)
+    slope_bits = slope.view(np.int64)
     for voxel in range(len(weights)):
         correlation, x = correlations[voxel], weights[voxel]
         count, tolerance = 0, 0.0
@@ -44,17 +46,26 @@ def _solve(gram: np.ndarray, correlations: np.ndarray, weights: np.ndarray) -> N
                 row, weight = gram[active[k]], x[active[k]]
                 for atom in range(n_atoms):
                     slope[atom] -= weight * row[atom]
-            best, steepest = -1, tolerance
-            for atom in range(n_atoms):
-                if slope[atom] > steepest:
-                    best, steepest = atom, slope[atom]
-            if best < 0 or count == _MOST_ATOMS:
+            best = _steepest(slope_bits)
+            if not slope[best] > tolerance or count == _MOST_ATOMS:
                 break
-            tolerance = max(tolerance, 1e-6 * steepest)
+            tolerance = max(tolerance, 1e-6 * slope[best])
             active[count] = best
             count = _solve_active_set(gram, correlation, x, active, count + 1, matrix, target)
             if x[best] == 0:
                 break
+
+
+@helper
+def _steepest(bits: np.ndarray) -> int:
+    """Return where the highest positive float is, from the floats' bits.
+
+    They sort as integers do, whose maximum is vectorised. The index rides in the last bits.
+    """
+    highest = 0
+    for atom in range(len(bits)):
+        highest = max(highest, bits[atom] & ~_INDEX_BITS | atom)
+    return highest & _INDEX_BITS
 
 
 @helper

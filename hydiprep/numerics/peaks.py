@@ -28,23 +28,32 @@ class PeakFinder:
         on_grid = harmonics.basis(self._directions, order)
         monomials = np.prod(self._directions[:, None] ** self._powers, axis=2)
         self._to_polynomial = np.linalg.lstsq(monomials, on_grid)[0].T.copy()
-        self._to_grid = on_grid.T.astype(np.float32)
+        self._to_grid = on_grid.astype(np.float32)
 
     def amplitudes(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the function on `harmonics.hemisphere`."""
-        return coefficients.astype(np.float32, copy=False) @ self._to_grid
+        return (self._to_grid @ coefficients.astype(np.float32, copy=False).T).T
 
     def __call__(
         self, coefficients: np.ndarray, amplitudes: np.ndarray | None = None
     ) -> np.ndarray:
         """Return voxels × 9: three vectors, strongest first, each as long as its amplitude."""
+        values = (self.amplitudes(coefficients) if amplitudes is None else amplitudes).T
+        low, high = values.min(axis=0), values.max(axis=0)
+        bases = np.maximum(low, 0)
+        # A peak between grid points shows a little lower than it is.
+        least = bases + np.float32(0.85 * self._threshold) * (high - bases)
+        least[~((high > 0) & (high - low > 1e-5 * high))] = np.nan  # flat, so nothing is marked
+        marks = np.empty(values.shape, bool)
+        _mark_maxima(np.ascontiguousarray(values), self._neighbours, least, marks)
+        points, voxels = np.divmod(np.flatnonzero(marks), max(len(bases), 1))
         peaks = np.zeros((len(coefficients), MAX_PEAKS, 3), np.float32)
-        _find_peaks(
-            self.amplitudes(coefficients) if amplitudes is None else amplitudes,
+        _refine_maxima(
+            voxels,
+            self._directions[points],
             coefficients @ self._to_polynomial,
             self._powers,
-            self._directions,
-            self._neighbours,
+            bases,
             self._threshold,
             peaks,
         )
@@ -52,46 +61,44 @@ class PeakFinder:
 
 
 @kernel
-def _find_peaks(
-    amplitudes: np.ndarray,
+def _mark_maxima(
+    amplitudes: np.ndarray, neighbours: np.ndarray, least: np.ndarray, marks: np.ndarray
+) -> None:
+    """Arrays are directions × voxels, so that many voxels are compared at once."""
+    for i in range(len(amplitudes)):
+        here, marked = amplitudes[i], marks[i]
+        for voxel in range(len(here)):
+            marked[voxel] = here[voxel] >= least[voxel]
+        for neighbour in neighbours[i]:
+            other = amplitudes[neighbour]
+            for voxel in range(len(here)):
+                marked[voxel] &= here[voxel] >= other[voxel]
+
+
+@kernel
+def _refine_maxima(
+    voxels: np.ndarray,
+    starts: np.ndarray,
     polynomials: np.ndarray,
     powers: np.ndarray,
-    directions: np.ndarray,
-    neighbours: np.ndarray,
+    bases: np.ndarray,
     threshold: float,
     peaks: np.ndarray,
 ) -> None:
     table = np.zeros((3, powers[0, 2] + 3))
-    found = np.zeros((MAX_PEAKS + 1, 4))  # x, y, z, amplitude; the last row is spare
-    for voxel in range(len(amplitudes)):
-        values = amplitudes[voxel]
-        low = high = values[0]
-        for i in range(len(values)):
-            low, high = min(low, values[i]), max(high, values[i])
-        if not (high > 0 and high - low > 1e-5 * high):
-            continue
-        base = max(low, 0.0)
-        # A peak between grid points shows a little lower than it is.
-        candidate = base + 0.85 * threshold * (high - base)
-        count = 0
-        for i in range(len(values)):
-            if values[i] >= candidate and _is_local_maximum(values, neighbours, i):
-                x, y, z = directions[i, 0], directions[i, 1], directions[i, 2]
-                x, y, z, height = _refine_peak(polynomials[voxel], powers, table, x, y, z)
-                count = _insert(found, count, x, y, z, height)
-        for rank in range(count):
-            if found[rank, 3] - base >= threshold * (found[0, 3] - base):
-                length = found[rank, 3] if found[rank, 2] >= 0 else -found[rank, 3]
+    found = np.zeros((len(peaks), MAX_PEAKS + 1, 4))  # x, y, z, amplitude; the last row is spare
+    counts = np.zeros(len(peaks), np.int64)
+    for n, voxel in enumerate(voxels):
+        x, y, z = starts[n, 0], starts[n, 1], starts[n, 2]
+        x, y, z, height = _refine_peak(polynomials[voxel], powers, table, x, y, z)
+        counts[voxel] = _insert(found[voxel], counts[voxel], x, y, z, height)
+    for voxel, base in enumerate(bases):
+        own = found[voxel]
+        for rank in range(counts[voxel]):
+            if own[rank, 3] - base >= threshold * (own[0, 3] - base):
+                length = own[rank, 3] if own[rank, 2] >= 0 else -own[rank, 3]
                 for axis in range(3):
-                    peaks[voxel, rank, axis] = found[rank, axis] * length
-
-
-@helper
-def _is_local_maximum(values: np.ndarray, neighbours: np.ndarray, i: int) -> bool:
-    highest = values[i]
-    for k in range(6):
-        highest = max(highest, values[neighbours[i, k]])
-    return highest <= values[i]
+                    peaks[voxel, rank, axis] = own[rank, axis] * length
 
 
 @helper

@@ -37,19 +37,22 @@ def brain_length(mask: np.ndarray, zooms: np.ndarray) -> float:
     return float(max(2 * np.sqrt(5 * spread), zooms.max()))
 
 
-def ball(radius: float, zooms: np.ndarray) -> np.ndarray:
-    reach = (radius / zooms + 1e-3).astype(int)
-    offsets = np.indices(2 * reach + 1).T - reach
-    return (np.linalg.norm(offsets * zooms, axis=-1) <= radius * 1.001).T
-
-
 def grow(mask: np.ndarray, radius: float, zooms: np.ndarray) -> np.ndarray:
-    return ndimage.binary_dilation(mask, ball(radius, zooms))
+    """Dilate by a ball. The squared distance to the mask is built up one axis at a time."""
+    squares = np.where(mask, np.float32(0), np.float32(np.inf))
+    for axis, zoom in enumerate(np.asarray(zooms).tolist()):
+        before = np.moveaxis(squares, axis, 0)
+        after = np.moveaxis(squares := squares.copy("K"), axis, 0)
+        for step in range(1, int(radius / zoom + 1e-3) + 1):
+            further = before + np.float32((step * zoom) ** 2)
+            np.minimum(after[step:], further[:-step], out=after[step:])
+            np.minimum(after[:-step], further[step:], out=after[:-step])
+    return squares <= (radius * 1.001) ** 2
 
 
 def shrink(mask: np.ndarray, radius: float, zooms: np.ndarray) -> np.ndarray:
     """Erode, but not from the edges of the image: the brain goes on beyond them."""
-    return ndimage.binary_erosion(mask, ball(radius, zooms), border_value=1)
+    return ~grow(np.logical_not(mask), radius, zooms)
 
 
 def strip_rim(mask: np.ndarray, depth: float) -> np.ndarray:
@@ -73,3 +76,11 @@ def surroundings(mask: np.ndarray, zooms: np.ndarray, share: float) -> np.ndarra
 
 def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
     return ndimage.find_objects(mask.astype(np.uint8))[0]
+
+
+def voxels_in(series: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return ``series[mask]``, faster: a series is stored volume by volume, and so is gathered."""
+    if not series.flags.f_contiguous:
+        return series[mask]
+    where = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+    return series.T.reshape(series.shape[3], -1).take(where, axis=1).T

@@ -103,6 +103,12 @@ class Plan:
         copies = _COMPLEX_COPIES if is_complex else _SERIES_COPIES
         return int(_BASE_MEMORY + 4 * copies * self.n_samples + 400 * voxels)
 
+    @property
+    def slow_models(self) -> list[str]:
+        """Those that loop over voxels in Python, as DIPY's do and other packages' may."""
+        slow = (name for name in MODELS if name in ("mapmri", "fwdti") or MODELS.plugin(name))
+        return list(filter(self.runs, slow))
+
     def input_digest(self) -> str:
         """Return a hash that changes with the settings and with any input file."""
         label_images = [*self.label_images.values(), *self._on_anatomy, *self.settings.atlas]

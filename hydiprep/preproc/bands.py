@@ -11,8 +11,9 @@ import numpy as np
 from hydiprep.acquisition import Gradients
 from hydiprep.numerics import alignment, shapes
 from hydiprep.numerics.blocks import parallel_map
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid, transform_points
-from hydiprep.numerics.sampling import sample_linear, smooth
+from hydiprep.numerics.sampling import sample_linear
 
 _KNOTS = 12  # of the piecewise linear function of b0 that explains a weighted image
 _MOST_POINTS = 30_000  # bounds the time of a step; more points are thinned evenly

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hydiprep.numerics import shapes
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid
-from hydiprep.numerics.sampling import smooth
 from hydiprep.preproc.distortion import estimate_field, move_onto
 from hydiprep.preproc.geometry import Geometry, resample
 

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hydiprep.numerics import alignment, shapes
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid, transform_points
-from hydiprep.numerics.sampling import inside, sample_linear, sample_nearest, smooth
+from hydiprep.numerics.sampling import inside, sample_linear, sample_nearest
 
 _SPACINGS = (1 / 20, 1 / 40, 1 / 70)  # of the brain's length; coarse first, for a poor start
 # The knots of each contrast's piecewise linear function; and bounds on the work at each level.

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from hydiprep.acquisition import Gradients
+from hydiprep.numerics import shapes
 
 # In voxels: the smallest samples of air and of fluid that are used, and a bound on the work.
 _LEAST_AIR, _LEAST_FLUID, _MOST_VOXELS = 200, 25, 20_000
@@ -116,7 +117,7 @@ def find_air(series: np.ndarray, gradients: Gradients, mask: np.ndarray) -> Dark
 
 def find_darkest(series: np.ndarray, gradients: Gradients, mask: np.ndarray) -> Darkest | None:
     """Return the darkest voxels of the outer shell, or None if there are too few of either."""
-    voxels, signal = np.argwhere(mask), series[mask]
+    voxels, signal = np.argwhere(mask), shapes.voxels_in(series, mask)
     s0 = signal[:, gradients.is_b0].mean(axis=1)
     usable = np.isfinite(signal).all(axis=1) & (s0 > 0)
     voxels, signal, s0 = voxels[usable], signal[usable], s0[usable]

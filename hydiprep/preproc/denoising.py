@@ -62,14 +62,18 @@ def denoise(
     wanted = np.ones(shape, bool) if mask is None else mask
     correlation = noise_correlation(series, wanted) if correlation is None else correlation
     patches = _Patches.sized_for(series.shape, channels, correlation)
-    result = np.zeros_like(series, np.float32)
+    result = np.zeros(series.shape, np.float32, order="F")
     weights, noise = patches.sweep(
         series, wanted, np.maximum(patches.shape // 3, 2), result, lambda _, clean, __: clean
     )
-    done = weights > 0
-    weights[~done] = 1
-    for volume in range(n_volumes):
-        result[..., volume] = np.where(done, result[..., volume] / weights, series[..., volume])
+    untouched = np.asfortranarray(weights == 0)
+    weights = np.asfortranarray(weights + untouched)
+
+    def finish(volume: int) -> None:
+        result[..., volume] /= weights
+        np.copyto(result[..., volume], series[..., volume], where=untouched)
+
+    parallel_map(finish, range(n_volumes))
     return result, _smooth_noise(noise / weights, patches.shape)
 
 
@@ -119,13 +123,18 @@ class _Patches:
         width, depth, height = self.shape
         sums = np.zeros((2, *wanted.shape), np.float32)
 
-        def denoise_row(where: tuple[slice, ...]) -> tuple[np.ndarray, ...]:
-            starts = [x for x in xs if wanted[where][x : x + width].any()]
-            return self._row(series[where], starts, measure, result.shape[3]) if starts else ()
+        def denoise_row(
+            row: tuple[slice, slice],
+        ) -> tuple[tuple[slice, ...], tuple[np.ndarray, ...]]:
+            if not (starts := [x for x in xs if wanted[x : x + width, *row].any()]):
+                return (), ()
+            where = (slice(starts[0], starts[-1] + width), *row)
+            starts = [x - starts[0] for x in starts]
+            return where, self._row(series[where], starts, measure, result.shape[3])
 
         for z in zs:
-            rows = [np.s_[:, y : y + depth, z : z + height] for y in ys]
-            for where, parts in zip(rows, parallel_map(denoise_row, rows), strict=True):
+            rows = [np.s_[y : y + depth, z : z + height] for y in ys]
+            for where, parts in parallel_map(denoise_row, rows):
                 for total, part in zip((*sums, result), parts, strict=False):
                     total[where] += part
         return sums
@@ -140,7 +149,8 @@ class _Patches:
         self, row: np.ndarray, starts: list[int], measure: _Measure, size: int
     ) -> tuple[np.ndarray, ...]:
         """Return weighted sums, over the patches of one row, of one, of σ and of the measure."""
-        row, side = np.ascontiguousarray(row, np.float32), self.shape[0]
+        # Gathered first and turned then, a row is turned within the processor's cache.
+        row, side = np.ascontiguousarray(row.astype(np.float32, "K")), self.shape[0]
         measured = np.zeros((*row.shape[:3], size), np.float32)
         weights, noise = np.zeros((2, len(row), 1, 1), np.float32)
         sigma = 0.0
@@ -158,7 +168,7 @@ class _Patches:
             )
             weights[x : x + side] += weight
             noise[x : x + side] += weight * sigma
-        return weights, noise, measured
+        return weights, noise, np.asfortranarray(measured)
 
     def _denoise(self, samples: np.ndarray, guess: float) -> tuple[np.ndarray, int, float]:
         """Return the denoised patch, its rank and σ, given σ of the patch before.

@@ -5,8 +5,8 @@ from scipy import linalg
 
 from hydiprep.acquisition import Gradients
 from hydiprep.numerics import alignment, shapes
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid, transform_points
-from hydiprep.numerics.sampling import smooth
 from hydiprep.preproc.bands import bands
 
 _BLUR = 1 / 45  # of the brain's length; finer detail than this does not count

@@ -10,8 +10,9 @@ from scipy.linalg import lapack
 
 from hydiprep.errors import UsageError
 from hydiprep.numerics import alignment, shapes
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid, transform_points
-from hydiprep.numerics.sampling import inside, sample_cubic, sample_linear, smooth
+from hydiprep.numerics.sampling import inside, sample_cubic, sample_linear
 from hydiprep.preproc.bands import align_bands
 from hydiprep.preproc.geometry import Geometry, resample
 

@@ -5,14 +5,18 @@ from scipy import fft
 
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.kernels import kernel
+from hydiprep.numerics.shapes import bounding_box
 
 LEAST_WIDTH = 16  # voxels; the plan leaves this step out for narrower slices
 # The unshifted line comes first, and so wins ties. Finer steps change the error by under 1%.
 _SHIFTS = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4], np.float32) / 9
+_LANES = 16
 _WINDOW = 3  # differences on each side that measure the oscillation; `_choose_shifts` assumes 3
 
 
-def remove_ringing(series: np.ndarray, slice_axis: int = 2) -> np.ndarray:
+def remove_ringing(
+    series: np.ndarray, slice_axis: int = 2, region: np.ndarray | None = None
+) -> np.ndarray:
     """Remove Gibbs ringing from each acquired slice.
 
     Sharp edges are blurred slightly. Little is gained in zero-filled images, whose ringing is wider
@@ -24,6 +28,8 @@ def remove_ringing(series: np.ndarray, slice_axis: int = 2) -> np.ndarray:
         On the grid on which it was acquired.
     slice_axis : int
         The axis across the slices.
+    region : ndarray of bool, shape (x, y, z), optional
+        What must be corrected. Outside a box around it in each slice, values stay as they are.
 
     Returns
     -------
@@ -37,32 +43,42 @@ def remove_ringing(series: np.ndarray, slice_axis: int = 2) -> np.ndarray:
     down = 1 + np.cos(2 * np.pi * fft.fftfreq(height))[:, None]
     along = 1 + np.cos(2 * np.pi * fft.rfftfreq(width))
     for_rows = ((down + 1e-9) / (down + along + 2e-9)).astype(np.float32)
+    wanted = np.ones(series.shape[:3], bool) if region is None else region
+    planes = enumerate(np.moveaxis(wanted, slice_axis, 2).T)
+    boxes = {index: bounding_box(plane) for index, plane in planes if plane.any()}
     row_shifts, column_shifts = _shift_matrices(width), _shift_matrices(height)
 
     def unring(volume: int) -> None:
         slices = np.ascontiguousarray(source[volume], np.float32)
         rows = fft.irfft2(fft.rfft2(slices) * for_rows, s=(height, width))
-        for index, (whole, part) in enumerate(zip(slices, rows, strict=True)):
-            columns = _unring_columns(whole - part, column_shifts)
-            target[volume, index] = columns + _unring_columns(part.T, row_shifts).T
+        target[volume] = slices
+        for index, (ys, xs) in boxes.items():
+            whole, part = slices[index], rows[index]
+            columns = _unring_columns(whole[:, xs] - part[:, xs], column_shifts, ys)
+            target[volume, index, ys, xs] = columns + _unring_columns(part[ys].T, row_shifts, xs).T
 
     parallel_map(unring, range(series.shape[3]))
     return result
 
 
 def _shift_matrices(length: int) -> np.ndarray:
-    """Return the stacked matrices that resample a line by each shift, wrapped at both ends."""
+    """Return positions × shifts × samples: a line resampled by each shift, wrapped at both ends."""
     ramps = np.exp(2j * np.pi * np.outer(_SHIFTS, fft.rfftfreq(length)))
     responses = fft.irfft(ramps, length)
     positions = np.arange(-_WINDOW - 1, length + _WINDOW + 1)
     matrices = responses[:, (positions[:, None] - np.arange(length)) % length]
-    return matrices.reshape(-1, length).astype(np.float32)
+    return matrices.swapaxes(0, 1).astype(np.float32, "C")
 
 
-def _unring_columns(image: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    result = np.empty(image.shape, np.float32)
-    _choose_shifts((shifts @ image).reshape(len(_SHIFTS), -1, image.shape[1]), _SHIFTS, result)
-    return result
+def _unring_columns(image: np.ndarray, shifts: np.ndarray, rows: slice) -> np.ndarray:
+    needed, width = shifts[rows.start : rows.stop + 2 * _WINDOW + 2], image.shape[1]
+    # The kernel is far slower on what is left over from a whole number of vectors.
+    padded = np.zeros((len(image), -(-width // _LANES) * _LANES), np.float32)
+    padded[:, :width] = image
+    shifted = (needed.reshape(-1, len(image)) @ padded).reshape(len(needed), len(_SHIFTS), -1)
+    result = np.empty((rows.stop - rows.start, padded.shape[1]), np.float32)
+    _choose_shifts(shifted, _SHIFTS, result)
+    return result[:, :width]
 
 
 @kernel
@@ -72,10 +88,10 @@ def _choose_shifts(shifted: np.ndarray, shifts: np.ndarray, result: np.ndarray) 
     for row in range(len(result)):
         i, out = row + _WINDOW + 1, result[row]
         for s in range(len(shifts)):
-            lines, share = shifted[s], abs(shifts[s])
-            here, toward = lines[i], lines[i - 1 if shifts[s] > 0 else i + 1]
-            a, b, c, d = lines[i - 4], lines[i - 3], lines[i - 2], lines[i - 1]
-            e, f, g, h = lines[i + 1], lines[i + 2], lines[i + 3], lines[i + 4]
+            share = abs(shifts[s])
+            here, toward = shifted[i, s], shifted[i - 1 if shifts[s] > 0 else i + 1, s]
+            a, b, c, d = shifted[i - 4, s], shifted[i - 3, s], shifted[i - 2, s], shifted[i - 1, s]
+            e, f, g, h = shifted[i + 1, s], shifted[i + 2, s], shifted[i + 3, s], shifted[i + 4, s]
             for n in range(len(out)):
                 before = abs(a[n] - b[n]) + abs(b[n] - c[n]) + abs(c[n] - d[n])
                 after = abs(e[n] - f[n]) + abs(f[n] - g[n]) + abs(g[n] - h[n])

@@ -97,7 +97,7 @@ def check_gradients(
     core = shapes.shrink(mask, grid.zooms.max(), grid.zooms)
     if core.sum() < 4 * _LEAST_POINTS:
         return GradientCheck("x y z", np.eye(3), 0.0)
-    tensor = quick_tensor(series[core], gradients)
+    tensor = quick_tensor(shapes.voxels_in(series, core), gradients)
     fa, v1 = tensor["fa"], tensor["v1"]
     power = fa**2
     # Outer products interpolate without regard to a direction's sign.

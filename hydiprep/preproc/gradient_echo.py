@@ -7,8 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from hydiprep.numerics import shapes
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid, transform_points
-from hydiprep.numerics.sampling import inside, sample_linear, sample_nearest, smooth
+from hydiprep.numerics.sampling import inside, sample_linear, sample_nearest
 from hydiprep.preproc.coregistration import Coregistration, coregister, outline_fit
 from hydiprep.preproc.geometry import Geometry, resample
 from hydiprep.preproc.noise_maps import fill_in

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from hydiprep.acquisition import Gradients
-from hydiprep.numerics.sampling import smooth
+from hydiprep.numerics.filters import smooth
 from hydiprep.preproc.brightness import (
     Brightness,
     Cause,

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.models import MODELS, fit_qspace
+from hydiprep.models import MODELS
+from hydiprep.models.qspace import po_alone
 from hydiprep.preproc.noise_model import Alternative, NoiseModel
 
 _MOST_VOXELS = 1500  # bounds the time, since Po is fitted again for each alternative
@@ -59,8 +60,7 @@ def _po_errors(
     signal, sigma = series[voxels], model.sigma[voxels]
 
     def po(factor: float, channels: float) -> np.ndarray:
-        options: dict[str, Any] = {"channels": channels, "denoised": model.denoised}
-        return fit_qspace(signal, gradients, noise=factor * sigma, **options)["po"]
+        return po_alone(signal, gradients, factor * sigma, model.denoised, channels)
 
     used = po(1, model.channels)
     fluid, middle = np.percentile(used, [_FLUID_SHARE, (100 + _FLUID_SHARE) / 2])

@@ -8,7 +8,7 @@ from hydiprep.acquisition.interpolation import FOR_NOISE, SignalInterpolator
 from hydiprep.numerics import chi
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.fields import fit_field
-from hydiprep.numerics.sampling import smooth
+from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.shapes import bounding_box
 from hydiprep.preproc import denoising
 from hydiprep.preproc.correlation import INDEPENDENT

@@ -24,6 +24,11 @@ def encode(pixels: np.ndarray, quality: int = 85) -> bytes:
     return buffer.getvalue()
 
 
+def load_matplotlib() -> None:
+    """Import it and load its fonts, which takes longer than to draw most charts."""
+    encode_chart(new_chart(height=1.5)[0])
+
+
 def new_chart(columns: int = 1, height: float = 3.0, rows: int = 1) -> tuple[Any, Any]:
     """Return a figure of the page's width, and its flat list of axes."""
     from matplotlib.figure import Figure

@@ -16,43 +16,49 @@ from hydiprep.report.panels import Panel
 from hydiprep.report.results import NotMade, ScanResults
 
 _LOG = logging.getLogger("hydiprep")
-_SECTIONS: tuple[tuple[str, Callable[[ScanResults], Iterable[Panel]]], ...] = (
-    ("q-space sampling", charts.sampling),
-    ("Noise", noise.noise_table),
-    ("SNR per shell", charts.snr),
-    ("Signal decay", charts.decay),
-    ("Brain mask", lambda scan: Maps(scan, margin=0.08).mask()),
-    ("Raw and corrected", lambda scan: Maps(scan, margin=0.08).comparison()),
-    ("Motion and outliers", charts.motion),
-    ("Distortion", lambda scan: Maps(scan).distortion()),
-    ("Residuals", review.residuals),
-    ("Ranges", review.ranges),
-    ("Maps", lambda scan: Maps(scan).overview()),
-    ("Shell means", lambda scan: Maps(scan).shells()),
-    ("Fast and slow diffusion", lambda scan: Maps(scan).biexponential()),
-    ("Other models", lambda scan: Maps(scan).other_models()),
-    ("Tissue histograms", charts.histograms),
-    ("Crossing fibres", fibres.glyphs),
-    ("Anatomical image", lambda scan: Maps(scan).anatomy()),
-    ("Segmentation and regions", lambda scan: Maps(scan).regions()),
-    ("Mask and regions in three planes", planes.three_planes),
-    ("Tractogram", fibres.tractogram),
-    ("Comparison of shells", charts.shell_comparison),
-    ("Regions", charts.region_tables),
-)
+_SECTIONS: dict[str, Callable[[ScanResults], Iterable[Panel]]] = {
+    "q-space sampling": charts.sampling,
+    "Noise": noise.noise_table,
+    "SNR per shell": charts.snr,
+    "Signal decay": charts.decay,
+    "Brain mask": lambda scan: Maps(scan, margin=0.08).mask(),
+    "Raw and corrected": lambda scan: Maps(scan, margin=0.08).comparison(),
+    "Motion and outliers": charts.motion,
+    "Distortion": lambda scan: Maps(scan).distortion(),
+    "Residuals": review.residuals,
+    "Ranges": review.ranges,
+    "Maps": lambda scan: Maps(scan).overview(),
+    "Shell means": lambda scan: Maps(scan).shells(),
+    "Fast and slow diffusion": lambda scan: Maps(scan).biexponential(),
+    "Other models": lambda scan: Maps(scan).other_models(),
+    "Tissue histograms": charts.histograms,
+    "Crossing fibres": fibres.glyphs,
+    "Anatomical image": lambda scan: Maps(scan).anatomy(),
+    "Segmentation and regions": lambda scan: Maps(scan).regions(),
+    "Mask and regions in three planes": planes.three_planes,
+    "Tractogram": fibres.tractogram,
+    "Comparison of shells": charts.shell_comparison,
+    "Regions": charts.region_tables,
+}
 
 
-def draw_figures(out_dir: Path, record: Record) -> None:
+def draw_figures(
+    out_dir: Path, record: Record, each: Callable[..., Iterable[list[Panel]]] = map
+) -> None:
+    """``each`` is like `map`, and may draw the sections side by side."""
     scan, index = ScanResults(out_dir, record), ScanFolder(out_dir, record.prefix).figure_index
-    sections = []
-    for title, draw in _SECTIONS:
+
+    def attempt(title: str) -> list[Panel]:
         try:
-            drawn = list(draw(scan))
+            return list(_SECTIONS[title](scan))
         except NotMade:
-            continue
+            return []
         except Exception as error:
             _LOG.exception("the figure %r could not be drawn", title)
-            drawn = [panels.note(f"This figure could not be drawn: {explain(error)}")]
+            return [panels.note(f"This figure could not be drawn: {explain(error)}")]
+
+    sections = []
+    for title, drawn in zip(_SECTIONS, each(attempt, list(_SECTIONS)), strict=True):
         for number, picture in enumerate(pictures(drawn), start=1):
             name = f"{record.prefix}_desc-{names.label(title.title())}{number}_figure.webp"
             picture["image"] = write_bytes(index.with_name(name), picture["image"]).name
