@@ -1,4 +1,4 @@
-"""The MD, AD and RD of qspace, on tissues of many kinds."""
+"""The Po, MD, AD and RD of qspace, on tissues of many kinds."""
 
 from dataclasses import replace
 from functools import cache
@@ -45,7 +45,9 @@ def over_truth(gradients, tissues, count=1000, noise=1 / SNR):
     rng = np.random.default_rng(12)
     clean = np.array([t.signal(gradients, random_axes(count, rng)) / t.s0 for t in tissues])
     maps = fit_qspace(add_noise(clean, 1 / SNR, rng), gradients, noise=noise)
-    return {key: maps[key] / [[getattr(t, key)] for t in tissues] for key in ("md", "ad", "rd")}
+    truths = {key: [[getattr(t, key)] for t in tissues] for key in ("md", "ad", "rd")}
+    truths["po"] = [[t.po(gradients.b_max)] for t in tissues]
+    return {key: maps[key] / truth for key, truth in truths.items()}
 
 
 @cache
@@ -55,6 +57,12 @@ def on_protocol(name):
 
 def bias(key, protocols=PROTOCOLS):
     return np.abs([on_protocol(name)[key].mean(axis=1) - 1 for name in protocols])
+
+
+def test_po_over_tissues_and_protocols():
+    ratios = [on_protocol(name)["po"].mean(axis=1) for name in PROTOCOLS]
+    assert figure("median bias", np.median(bias("po"))) < 0.02
+    assert figure("range", [np.min(ratios), np.max(ratios)]) == pytest.approx([1, 1], abs=0.1)
 
 
 def test_md_over_tissues_and_protocols():

@@ -171,6 +171,18 @@ def test_a_killed_worker_fails_its_scan_and_the_next_one_runs(bids, tmp_path):
     ]
 
 
+@pytest.mark.skipif(resources.available_cpus() < 2, reason="lanes need two cores")
+def test_a_killed_lane_fails_its_scan_and_leaves_no_process(bids, tmp_path):
+    process = start(bids, tmp_path / "out", *FULL, "--nprocs", "2", until="sub-01: denoise")
+    (worker,) = psutil.Process(process.pid).children()
+    first, second = worker.children()
+    second.kill()
+    assert "its worker was killed" in process.communicate(timeout=120)[0]
+    assert process.returncode == 1 and record(tmp_path / "out", "sub-01")["status"] == "failed"
+    assert not first.is_running() or first.status() == psutil.STATUS_ZOMBIE
+    assert "1 of 1 scan finished" in participant(bids, tmp_path / "out", *FULL)
+
+
 def test_after_being_killed_at_several_points_a_rerun_gives_the_same_maps(bids, tmp_path):
     participant(bids, tmp_path / "calm", *FULL, "--nprocs", 1)
     calm, out = checksums(tmp_path / "calm/sub-01/dwi"), tmp_path / "out"
