@@ -49,9 +49,7 @@ def run(bench: Bench) -> None:
             folder / f"{name}.txt", zonal * np.sqrt(4 * np.pi / (4 * np.arange(zonal.shape[1]) + 1))
         )
         pairs += [folder / f"{name}.txt", folder / f"{name}.nii"]
-    peer = bench.peer_seconds["dwi2fod"] = _extrapolated(
-        bench, 3000, "dwi2fod", "msmt_csd", raw, *pairs, "-grad", bench.table
-    )
+    peer = _extrapolated(bench, 3000, "dwi2fod", "msmt_csd", raw, *pairs, "-grad", bench.table)
     own = timed(lambda: models.fit_csd(bench.voxels, HYDI, noise=PAPER.noise), repeats=2)
     peaks, fod = (_unmasked(bench, own.result[key]) for key in ("peaks", "fod"))
     single = _thinned(bench, 3000) & (bench.truth["bundles"].max(axis=3) > 0.95)
@@ -66,9 +64,7 @@ def run(bench: Bench) -> None:
         "error {:.1f}° against {:.1f}°".format(*errors),
     )
 
-    peer = bench.peer_seconds["sh2peaks"] = _extrapolated(
-        bench, 10_000, "sh2peaks", bench.save("fod", fod), folder / "peaks.nii"
-    )
+    peer = _extrapolated(bench, 10_000, "sh2peaks", bench.save("fod", fod), folder / "peaks.nii")
     find, coefficients = PeakFinder(8, 0.25), np.ascontiguousarray(own.result["fod"])
     own = timed(
         lambda: parallel_map(
@@ -102,18 +98,13 @@ def run(bench: Bench) -> None:
         "-minlength",
         20,
     )
-    peer = bench.peer_seconds["tckgen"] = mrtrix(
-        "tckgen", folder / "fod.nii", folder / "theirs.tck", *options
-    ).seconds
+    peer = mrtrix("tckgen", folder / "fod.nii", folder / "theirs.tck", *options).seconds
     report(
         "Tracking against `tckgen` SD_STREAM",
         peer / timed(track, repeats=2).seconds,
         "≥ 1",
         "same count, step and angle",
     )
-    bench.peer_seconds["dwi2tensor"] = mrtrix(
-        "dwi2tensor", raw, folder / "tensor.nii", "-grad", bench.table, "-mask", mask
-    ).seconds
     _registration(bench)
 
 

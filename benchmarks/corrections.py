@@ -57,7 +57,6 @@ def run(bench: Bench) -> None:
         "≥ 4",
         [rms(bench.load(name)[mask] - expected) for name in ("ours", "theirs")],
     )
-    bench.peer_seconds["dwidenoise"] = peer.seconds
 
     ringing, truth = _ringing_series()
     peer = mrtrix("mrdegibbs", bench.save("ringing", ringing), folder / "theirs.nii")
@@ -69,7 +68,6 @@ def run(bench: Bench) -> None:
         "≥ 2",
         [rms((bench.load(name) - truth)[mask]) for name in ("ours", "theirs")],
     )
-    bench.peer_seconds["mrdegibbs"] = peer.seconds
     _motion(bench)
 
 

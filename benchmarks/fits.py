@@ -15,12 +15,11 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import least_squares
 from scipy.stats import gmean
 
-from benchmarks.harness import CORES, PAPER, Bench, Cost, report, timed
+from benchmarks.harness import PAPER, Bench, Cost, report, timed
 from hydiprep import models
 from hydiprep.acquisition import Gradients
 from hydiprep.models.cylinder import cylinder_attenuation
 from hydiprep.numerics.blocks import parallel_map, voxel_blocks
-from hydiprep.numerics.harmonics import axis_angle
 from hydiprep.simulate.schemes import cartesian, raguin
 from hydiprep.simulate.tissues import add_noise, random_axes
 from hydiprep.validation.raguin import cylinders
@@ -101,7 +100,6 @@ def _scipy_quaq(signal: np.ndarray) -> np.ndarray:
 
 def run(bench: Bench) -> None:
     rng, brain = np.random.default_rng(0), bench.voxels
-    whole = len(brain) / CORES
     nlls = TensorModel(_table(HYDI), fit_method="NLLS")
     own, peer, some = _race(
         lambda s: models.fit_tensor(s, HYDI), lambda s: nlls.fit(s).fa, brain, 3000
@@ -113,7 +111,6 @@ def run(bench: Bench) -> None:
         "≥ 20",
         f"median FA difference {difference:.0e}",
     )
-    bench.peer_seconds["tensor"] = peer.seconds * whole
 
     own, peer, some = _race(lambda s: models.fit_biexp(s, HYDI), _scipy_biexp, brain, 600)
     better = np.mean(own.result["rms"][some] <= 1.001 * peer.result + 1e-6)
@@ -123,7 +120,6 @@ def run(bench: Bench) -> None:
         "≥ 100",
         f"residual no worse in {better:.1%}",
     )
-    bench.peer_seconds["biexp"] = peer.seconds * whole
 
     lattice, outer = cartesian(), HYDI.is_b0 | (HYDI.bvals == HYDI.b_max)
     qball = _peaks(QballModel(_table(HYDI.select(outer)), 8))
@@ -146,21 +142,12 @@ def run(bench: Bench) -> None:
             3000,
         ),
     ):
-        signal, axes = crossing(gradients, 0, 30, 100_000, rng)
-        own, peer, some = _race(
+        signal = crossing(gradients, 0, 30, 100_000, rng)[0]
+        own, peer, _ = _race(
             lambda s, fit=fit, gradients=gradients: fit(s, gradients), theirs, signal, subset
         )
-        errors = (
-            axis_angle(found, axes[0][some]).mean()
-            for found in (own.result["peaks"][some, :3], peer.result)
-        )
-        report(
-            f"`{name}` with peaks against DIPY's",
-            peer.seconds / own.seconds,
-            target,
-            "error {:.1f}° against {:.1f}°".format(*errors),
-        )
-        bench.peer_seconds[name] = peer.seconds * whole
+        # DIPY's peaks lie on its sphere's vertices, so their errors would not compare with ours.
+        report(f"`{name}` with peaks against DIPY's", peer.seconds / own.seconds, target)
 
     tubes = add_noise(
         np.array([cylinders(raguin(), axis[None]) for axis in random_axes(100, rng)]).repeat(

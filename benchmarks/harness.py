@@ -1,13 +1,15 @@
 """Timing, memory, shared inputs and the table of results."""
 
 import os
+import resource
+import shutil
 import subprocess
 import sys
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,19 +25,25 @@ from hydiprep.simulate.datasets import Subject, write_dataset
 
 CORES = available_cpus()
 PAPER = Phantom(shape=(128, 128, 30))
+MOVING = replace(PAPER, motion=2, eddy=0.01)
+ROOT = Path(__file__).parents[1]
 
 
 class Cost(NamedTuple):
     seconds: float
     gigabytes: float
     result: Any = None
+    cores: float = 0  # busy on average, in a command
+
+    def beside(self, other: "Cost") -> str:
+        return f"{self.seconds:.1f} s against {other.seconds:.1f} s"
 
 
-def _watch(work: Callable[[], Any], resident: Callable[[], int]) -> Cost:
+def _watch(work: Callable[[], Any], resident: Callable[[], int], pause: float = 0.05) -> Cost:
     peak, done = [0], threading.Event()
 
     def sample() -> None:
-        while not done.wait(0.05):
+        while not done.wait(pause):
             with suppress(psutil.Error):
                 peak[0] = max(peak[0], resident())
 
@@ -63,11 +71,12 @@ def timed(work: Callable[[], Any], threads: int = CORES, repeats: int = 1) -> Co
 def command(*words: Any, **environment: str) -> Cost:
     """Run a program, and return its time and its memory over all of its processes."""
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    environment = {"PATH": path, "PYTHONDONTWRITEBYTECODE": ""} | environment
 
     def run() -> str:
         result = subprocess.run(
             list(map(str, words)),
-            env=os.environ | {"PATH": path} | environment,
+            env=os.environ | environment,
             capture_output=True,
             text=True,
         )
@@ -75,7 +84,15 @@ def command(*words: Any, **environment: str) -> Cost:
             raise RuntimeError(result.stderr)
         return result.stdout
 
-    return _watch(run, lambda: sum(p.memory_info().rss for p in psutil.Process().children(True)))
+    def memory() -> int:
+        """Count once the pages that processes share."""
+        return sum(child.memory_full_info().pss for child in psutil.Process().children(True))
+
+    def cpu_seconds() -> float:
+        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+    before, cost = cpu_seconds(), _watch(run, memory, pause=0.25)
+    return cost._replace(cores=(cpu_seconds() - before) / cost.seconds)
 
 
 def mrtrix(*words: Any, threads: int = CORES) -> Cost:
@@ -100,12 +117,19 @@ def report(what: str, ratio: float, target: str, detail: str = "", unit: str = "
 
 @dataclass
 class Bench:
-    """A paper-size phantom on disk and in memory, and peers' times that later suites add up."""
+    """A paper-size phantom on disk and in memory."""
 
     folder: Path
 
-    def __post_init__(self) -> None:
-        self.peer_seconds: dict[str, float] = {}  # for the whole scan, on all cores
+    @property
+    def out(self) -> Path:
+        return self.folder / "out"
+
+    def participant(self, bids: Path, *options: object, code: Path = ROOT) -> Cost:
+        """Analyse a dataset afresh. Each checkout's first run compiles its kernels."""
+        shutil.rmtree(self.out, ignore_errors=True)
+        own = {"PYTHONPATH": str(code), "NUMBA_CACHE_DIR": str(self.folder / "kernels" / code.name)}
+        return command("hydiprep", bids, self.out, "participant", *options, **own)
 
     def dataset(self, name: str, phantom: Phantom) -> Path:
         if not (self.folder / name).exists():

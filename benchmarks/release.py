@@ -1,32 +1,24 @@
 """The default run beside that of the first release, which is taken from the git history."""
 
-import shutil
-from dataclasses import replace
-from pathlib import Path
-
-from benchmarks.harness import PAPER, Bench, Cost, command, report
+from benchmarks.harness import MOVING, ROOT, Bench, command, report
 
 _RELEASE = "3d0c2de"
-_ROOT = Path(__file__).parents[1]
-_ROUNDS = 2  # after one that compiles; the two sides take turns, and each keeps its best
+_ROUNDS = 3  # after one that compiles; the two sides take turns, and each gives its median
 
 
 def run(bench: Bench) -> None:
-    old = bench.folder / "release"
-    command("git", "clone", "--quiet", _ROOT, old)
+    old, example = bench.folder / "release", ROOT / "bids_examples/hydi"
+    command("git", "clone", "--quiet", ROOT, old)
     command("git", "-C", old, "checkout", "--quiet", _RELEASE)
-
-    def default_run(code: Path, bids: Path) -> Cost:
-        shutil.rmtree(bench.folder / "out", ignore_errors=True)
-        kernels = bench.folder / f"kernels-{code.name}"
-        arguments = "hydiprep", bids, bench.folder / "out", "participant"
-        return command(*arguments, PYTHONPATH=str(code), NUMBA_CACHE_DIR=str(kernels))
-
-    for code in (old, _ROOT):
-        default_run(code, _ROOT / "bids_examples/hydi")
-    bids = bench.dataset("paper", replace(PAPER, motion=2, eddy=0.01))
-    rounds = [[default_run(code, bids) for code in (old, _ROOT)] for _ in range(_ROUNDS)]
-    before, now = (min(costs, key=lambda cost: cost.seconds) for costs in zip(*rounds, strict=True))
-    detail = f"{now.seconds:.0f} s against {before.seconds:.0f} s"
-    report(f"Time of the default run, over {_RELEASE}'s", now.seconds / before.seconds, "", detail)
-    report("  its memory, over all processes", now.gigabytes, "≤ 2", unit=" GB")
+    for code in (old, ROOT):
+        bench.participant(example, code=code)
+    for name, bids, target in (
+        ("a paper-size scan", bench.dataset("paper", MOVING), "≤ 0.667"),
+        ("the example", example, "≤ 0.4"),
+    ):
+        rounds = [[bench.participant(bids, code=c) for c in (old, ROOT)] for _ in range(_ROUNDS)]
+        before, now = (sorted(costs)[_ROUNDS // 2] for costs in zip(*rounds, strict=True))
+        ratio = now.seconds / before.seconds
+        report(f"Time on {name}, over {_RELEASE}'s", ratio, target, now.beside(before))
+        report("  cores busy", now.cores, "≥ 1.7", f"against {before.cores:.2f}", unit="")
+        report("  memory", now.gigabytes, "≤ 2", f"against {before.gigabytes:.2f}", unit=" GB")
