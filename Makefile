@@ -2,20 +2,34 @@ PYTHON ?= python3
 VENV ?= .venv
 ENGINE ?= docker
 IMAGE ?= hydiprep
+# The tests of models and of file formats, which need no whole run.
+QUICK = orientations propagators diffusivities decay_models shells tissues numerics images gradient_files
 
-.PHONY: demo test lint bench image image-test clean
+.PHONY: demo test test-quick lint docs pictures bench image image-test clean
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/hydiprep bids_examples/hydi demo participant
 
 test: $(VENV)/.installed-test
+	@echo "All tests take about an hour on two cores. 'make test-quick' takes under two minutes."
+	@echo "Those that need real scans, MRtrix3, Chromium or Slurm are skipped without them; the end says which."
 	$(VENV)/bin/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+
+test-quick: $(VENV)/.installed-test
+	$(VENV)/bin/pytest -n 2 --dist loadfile $(QUICK:%=tests/test_%.py) $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy hydiprep
 	$(VENV)/bin/lint-imports
+
+docs: $(VENV)/.installed-test
+	$(VENV)/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+
+pictures: $(VENV)/.installed
+	rm -rf build/pictures
+	PATH="$(abspath $(VENV))/bin:$$PATH" python docs/pictures.py build/pictures
 
 bench: $(VENV)/.installed-test
 	$(VENV)/bin/python -m benchmarks $(BENCH_ARGS)
@@ -42,5 +56,5 @@ $(VENV)/.installed: pyproject.toml | $(VENV)/bin/python
 	touch $@
 
 $(VENV)/.installed-test: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install --quiet --editable '.[test]'
+	$(VENV)/bin/python -m pip install --quiet --editable '.[test,docs]'
 	touch $@ $(VENV)/.installed

@@ -10,7 +10,7 @@ from hydiprep.cli.parser import build_parser
 from hydiprep.models import MODELS
 from tests.support import ROOT, call
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def output_rows():

@@ -35,7 +35,7 @@ _OWN_MARGINS = {"CCg": (3.0, 3.0)}
 class Registration:
     """The mapping between a scan and a template, and how well they match.
 
-    A point x of the scan lies at ``matrix`` · (x + ``warp``(x)) in the template.
+    A point x of the scan lies at ``matrix @ (x + warp(x))`` in the template.
 
     Parameters
     ----------
