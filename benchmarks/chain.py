@@ -9,11 +9,11 @@ from hydiprep.simulate import Phantom
 
 def _both(bench: Bench, bids: Path) -> tuple[Cost, Cost]:
     """The peer is given our mask for nothing, and draws as many streamlines as we did."""
-    own, results = bench.participant(bids), bench.out / "sub-01/dwi"
+    own, results = bench.participant(bids, weigh=False), bench.out / "sub-01/dwi"
     count = len(read_streamlines(next(results.glob("*_streamlines.tck")))[1])
     inputs = bids / "sub-01/dwi/sub-01_dwi", results / "sub-01_desc-brain_mask.nii.gz", count
-    script = Path(__file__).with_suffix(".sh")
-    return own, command("bash", script, *inputs, bench.folder / "chain", MRTRIX_NTHREADS=str(CORES))
+    words = "bash", Path(__file__).with_suffix(".sh"), *inputs, bench.folder / "chain"
+    return own, command(*words, weigh=False, MRTRIX_NTHREADS=str(CORES))
 
 
 def run(bench: Bench) -> None:

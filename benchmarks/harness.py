@@ -68,8 +68,11 @@ def timed(work: Callable[[], Any], threads: int = CORES, repeats: int = 1) -> Co
     return min(costs, key=lambda cost: cost.seconds)
 
 
-def command(*words: Any, **environment: str) -> Cost:
-    """Run a program, and return its time and its memory over all of its processes."""
+def command(*words: Any, weigh: bool = True, **environment: str) -> Cost:
+    """Run a program, and return its time and, with ``weigh``, its memory over all its processes.
+
+    Weighing takes a tenth of a core, and so slows a program that leaves none idle.
+    """
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     environment = {"PATH": path, "PYTHONDONTWRITEBYTECODE": ""} | environment
 
@@ -91,7 +94,7 @@ def command(*words: Any, **environment: str) -> Cost:
     def cpu_seconds() -> float:
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
-    before, cost = cpu_seconds(), _watch(run, memory, pause=0.25)
+    before, cost = cpu_seconds(), _watch(run, memory if weigh else int, pause=0.25)
     return cost._replace(cores=(cpu_seconds() - before) / cost.seconds)
 
 
@@ -125,11 +128,13 @@ class Bench:
     def out(self) -> Path:
         return self.folder / "out"
 
-    def participant(self, bids: Path, *options: object, code: Path = ROOT) -> Cost:
+    def participant(
+        self, bids: Path, *options: object, code: Path = ROOT, weigh: bool = True
+    ) -> Cost:
         """Analyse a dataset afresh. Each checkout's first run compiles its kernels."""
         shutil.rmtree(self.out, ignore_errors=True)
         own = {"PYTHONPATH": str(code), "NUMBA_CACHE_DIR": str(self.folder / "kernels" / code.name)}
-        return command("hydiprep", bids, self.out, "participant", *options, **own)
+        return command("hydiprep", bids, self.out, "participant", *options, weigh=weigh, **own)
 
     def dataset(self, name: str, phantom: Phantom) -> Path:
         if not (self.folder / name).exists():

@@ -16,9 +16,13 @@ def run(bench: Bench) -> None:
         ("a paper-size scan", bench.dataset("paper", MOVING), "≤ 0.667"),
         ("the example", example, "≤ 0.4"),
     ):
-        rounds = [[bench.participant(bids, code=c) for c in (old, ROOT)] for _ in range(_ROUNDS)]
+        sizes = [bench.participant(bids, code=code).gigabytes for code in (old, ROOT)]
+        rounds = [
+            [bench.participant(bids, code=code, weigh=False) for code in (old, ROOT)]
+            for _ in range(_ROUNDS)
+        ]
         before, now = (sorted(costs)[_ROUNDS // 2] for costs in zip(*rounds, strict=True))
         ratio = now.seconds / before.seconds
         report(f"Time on {name}, over {_RELEASE}'s", ratio, target, now.beside(before))
         report("  cores busy", now.cores, "≥ 1.7", f"against {before.cores:.2f}", unit="")
-        report("  memory", now.gigabytes, "≤ 2", f"against {before.gigabytes:.2f}", unit=" GB")
+        report("  memory", sizes[1], "≤ 2", f"against {sizes[0]:.2f}", unit=" GB")

@@ -10,6 +10,7 @@ from typing import Any
 from hydiprep.build import code_digest
 from hydiprep.planning import Plan
 
+FIGURES = "figures"  # the last step that a worker announces
 _FAILURES_KEPT = 5
 
 

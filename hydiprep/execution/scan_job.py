@@ -14,7 +14,7 @@ from hydiprep import __version__
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record, load_record
 from hydiprep.errors import explain
-from hydiprep.execution.jobs import Job
+from hydiprep.execution.jobs import FIGURES, Job
 from hydiprep.execution.lanes import map_in_lanes
 from hydiprep.execution.lanes_plugin import LanesPlugin
 from hydiprep.execution.logs import logging_to
@@ -40,7 +40,7 @@ def run_scan(job: Job, announce: Callable[[str], None]) -> str | None:
                 _LOG.error("failed: %s", _cause(error))
                 (folder.logs / f"{folder.prefix}_crash.txt").write_text(_traceback(error))
                 return _cause(error)
-            announce("figures")
+            announce(FIGURES)
             each = partial(map_in_lanes, count=job.lanes) if job.lanes > 1 else map
             draw_figures(job.out_dir, record, each)
             _LOG.info("finished")

@@ -11,7 +11,7 @@ from hydiprep.bids.records import Record, load_record
 from hydiprep.bids.replacement import reason_to_keep, retire_regrouped
 from hydiprep.errors import explain
 from hydiprep.execution.display import Display
-from hydiprep.execution.jobs import Job
+from hydiprep.execution.jobs import FIGURES, Job
 from hydiprep.execution.pool import Pool
 from hydiprep.execution.request import Request
 from hydiprep.execution.subjects import SubjectFolder
@@ -83,6 +83,8 @@ class Supervisor:
         for job, kind, content in self._pool.events():
             if kind == "step":
                 self._display.step(job.plan.prefix, content)
+                if content == FIGURES:  # they are drawn from the derivatives
+                    job.clear_scratch()
             else:
                 self._conclude(job, content)
 

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import gammaln, i0e
 
-from hydiprep.numerics.kernels import kernel
+from hydiprep.numerics.kernels import helper, kernel
 
 # Numbers of channels. A measured number is kept between the fewest and the most.
 GAUSSIAN, FEWEST_CHANNELS, RICIAN, MOST_CHANNELS = 0.0, 0.5, 1.0, 128.0
@@ -54,7 +54,12 @@ def bias_at(mean: np.ndarray, channels: float) -> np.ndarray:
 
 def variance_at(mean: np.ndarray, channels: float) -> np.ndarray:
     """Return the variance of magnitudes that have this mean (Koay and Basser 2006)."""
-    return _lookup(_tables(channels)[1], mean)
+    return _lookup(variance_table(channels), mean)
+
+
+def variance_table(channels: float) -> np.ndarray:
+    """Return `variance_at` as a table, for kernels to `look_up`."""
+    return _tables(channels)[1]
 
 
 def thresholding_loss_at(mean: np.ndarray, channels: float) -> np.ndarray:
@@ -94,7 +99,12 @@ def _lookup(table: np.ndarray, mean: np.ndarray) -> np.ndarray:
 @kernel
 def _interpolate(table: np.ndarray, values: np.ndarray) -> None:
     for i in range(len(values)):
-        position = values[i] * ((_TABLE_SIZE - 1) / _TABLE_END)
-        position = min(position, _TABLE_SIZE - 1.001) if position > 0 else 0.0
-        below = int(position)
-        values[i] = table[below] + (position - below) * (table[below + 1] - table[below])
+        values[i] = look_up(table, values[i])
+
+
+@helper
+def look_up(table: np.ndarray, mean: float) -> float:
+    position = mean * ((_TABLE_SIZE - 1) / _TABLE_END)
+    position = min(position, _TABLE_SIZE - 1.001) if position > 0 else 0.0
+    below = int(position)
+    return table[below] + (position - below) * (table[below + 1] - table[below])

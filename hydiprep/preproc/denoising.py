@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
@@ -9,8 +10,8 @@ from scipy import ndimage
 from hydiprep.errors import UsageError
 from hydiprep.numerics import chi
 from hydiprep.numerics.blocks import parallel_map
-from hydiprep.numerics.kernels import kernel
 from hydiprep.preproc.correlation import independent_share, noise_correlation
+from hydiprep.preproc.low_rank import denoise_patch
 
 _LEAST_VOLUMES = 10  # each gives one eigenvalue, and fewer do not show the noise's band
 _VOXELS_PER_VOLUME = 1.5  # independent ones in a patch; fewer leave the noise's band too wide
@@ -123,20 +124,18 @@ class _Patches:
         width, depth, height = self.shape
         sums = np.zeros((2, *wanted.shape), np.float32)
 
-        def denoise_row(
-            row: tuple[slice, slice],
-        ) -> tuple[tuple[slice, ...], tuple[np.ndarray, ...]]:
-            if not (starts := [x for x in xs if wanted[x : x + width, *row].any()]):
-                return (), ()
-            where = (slice(starts[0], starts[-1] + width), *row)
-            starts = [x - starts[0] for x in starts]
-            return where, self._row(series[where], starts, measure, result.shape[3])
-
-        for z in zs:
-            rows = [np.s_[y : y + depth, z : z + height] for y in ys]
-            for where, parts in parallel_map(denoise_row, rows):
-                for total, part in zip((*sums, result), parts, strict=False):
+        def add_row(corner: tuple[int, int]) -> None:
+            row = np.s_[corner[0] : corner[0] + depth, corner[1] : corner[1] + height]
+            if starts := [x for x in xs if wanted[x : x + width, *row].any()]:
+                where = (slice(starts[0], starts[-1] + width), *row)
+                starts = [x - starts[0] for x in starts]
+                parts = self._row(series[where], starts, measure, result.shape[3])
+                for total, part in zip((*sums, result), parts, strict=True):
                     total[where] += part
+
+        # Rows that are in work together share no voxel, so sums have one order on any threads.
+        for some_ys, some_zs in product(_apart(ys, depth), _apart(zs, height)):
+            parallel_map(add_row, product(some_ys, some_zs))
         return sums
 
     def voxel_variances(self, samples: np.ndarray, clean: np.ndarray, sigma: float) -> np.ndarray:
@@ -153,43 +152,24 @@ class _Patches:
         row, side = np.ascontiguousarray(row.astype(np.float32, "K")), self.shape[0]
         measured = np.zeros((*row.shape[:3], size), np.float32)
         weights, noise = np.zeros((2, len(row), 1, 1), np.float32)
-        sigma = 0.0
+        sigma, variances = 0.0, chi.variance_table(self.channels)
+        occupied = np.asarray(row.any(axis=3))  # a zeroed background has no noise to speak of
         for x in starts:
-            samples = row[x : x + side].reshape(-1, row.shape[3])
-            filled = samples.any(axis=1)  # a zeroed background has no noise to speak of
-            if filled.sum() * self.share < max(row.shape[3] // 2, 16):
+            filled = occupied[x : x + side].ravel()
+            count = np.count_nonzero(filled)
+            if count * self.share < max(row.shape[3] // 2, 16):
                 continue
-            samples = samples if filled.all() else samples[filled]
+            used = slice(None) if count == len(filled) else filled
+            samples = row[x : x + side].reshape(-1, row.shape[3])[used]
             for _ in range(1 if sigma else 2):
-                clean, rank, sigma = self._denoise(samples, sigma)
+                clean, rank, sigma = denoise_patch(samples, sigma, self.share, variances)
             weight = 1 / (1 + rank)
-            measured[x : x + side].reshape(-1, size)[filled] += weight * measure(
+            measured[x : x + side].reshape(-1, size)[used] += weight * measure(
                 samples, clean, sigma
             )
             weights[x : x + side] += weight
             noise[x : x + side] += weight * sigma
         return weights, noise, np.asfortranarray(measured)
-
-    def _denoise(self, samples: np.ndarray, guess: float) -> tuple[np.ndarray, int, float]:
-        """Return the denoised patch, its rank and σ, given σ of the patch before.
-
-        Volumes near the floor have about half the variance of the others. Unless that is evened
-        out, the noise of the bright ones passes for signal and σ comes out too low.
-        """
-        spread: np.ndarray | np.float32 = np.float32(1)
-        if guess:
-            spread = np.sqrt(chi.variance_at(samples.mean(axis=0) / guess, self.channels))
-        clean, rank, variance = _low_rank(samples / spread, self.share)
-        clean *= spread
-        if not variance > 0:
-            return clean, rank, 0.0
-        means, sigma = clean[:: 1 + len(clean) // 16], guess or np.sqrt(variance)
-        for _ in range(12):
-            expected = np.mean(chi.variance_at(means / sigma, self.channels) / spread**2)
-            before, sigma = sigma, np.sqrt(variance / expected)
-            if abs(sigma / before - 1) < 0.002:
-                break
-        return clean, rank, float(sigma)
 
 
 def _starts(length: int, side: int, overlap: int) -> list[int]:
@@ -197,28 +177,10 @@ def _starts(length: int, side: int, overlap: int) -> list[int]:
     return np.rint(np.linspace(0, length - side, count)).astype(int).tolist()
 
 
-def _low_rank(samples: np.ndarray, share: float) -> tuple[np.ndarray, int, float]:
-    """Return a patch without its noise components, how many others it has, and their variance."""
-    mean = samples.mean(axis=0)
-    centred = samples - mean
-    scale = np.abs(centred).max() or 1
-    centred /= scale
-    values, vectors = _eigh(centred.T @ centred)
-    values = share * np.maximum(values[::-1], 0).astype(float)
-    small, large = sorted((round(share * len(samples)) - 1, samples.shape[1]))
-    # With p signal components gone, the rest fill a Marchenko-Pastur band of known width.
-    left, other = small - np.arange(small), large - np.arange(small)
-    variance = np.cumsum(values[::-1])[::-1][:small] / (left * other)
-    by_width = (values[:small] - values[small - 1]) / (4 * np.sqrt(left * other))
-    rank = int(np.argmax(by_width <= variance))
-    kept = vectors[:, len(vectors) - rank :]
-    return centred @ kept @ (scale * kept.T) + mean, rank, variance[rank] * scale**2
-
-
-@kernel
-def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """LAPACK in single precision and without the GIL, which neither NumPy nor SciPy offers."""
-    return np.linalg.eigh(matrix)
+def _apart(starts: list[int], side: int) -> list[list[int]]:
+    """Deal patches into the fewest groups within which none overlap."""
+    stride = max(sum(0 <= other - start < side for other in starts) for start in starts)
+    return [starts[first::stride] for first in range(stride)]
 
 
 def _smooth_noise(noise: np.ndarray, patch: np.ndarray) -> np.ndarray:
