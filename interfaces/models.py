@@ -43,7 +43,7 @@ def _input_spec(model: Model) -> tuple[tuple[type, ...], dict[str, Any]]:
     if model.needs_even_gain:
         bases.append(GainInputSpec)
     inherited = {name for base in bases or [SeriesInputSpec] for name in base.class_traits()}
-    own = {}
+    own = {"gzip_volumes": traits.Bool(desc="write maps of several volumes as .nii.gz")}
     for name, option in model.options.items():
         if name not in (*inherited, *FOUND_IN_THE_DATA):
             kind, description = _OPTIONS.get(name, (traits.Any, "an option of the fit"))
@@ -125,7 +125,11 @@ class ModelInterface(FittingStep):
         outputs = [output for output in model.outputs if output.key in maps]
 
         def write(output: Output) -> Path:
-            return write_masked(self._output(output.key), maps[output.key], mask, affine)
+            path, values = self._output(output.key), maps[output.key]
+            if values.ndim > 1 and getattr(self.inputs, "gzip_volumes", False):
+                path = path.with_suffix(".nii.gz")
+                self._results[output.key] = str(path)
+            return write_masked(path, values, mask, affine)
 
         for output, path in zip(outputs, parallel_map(write, outputs), strict=True):
             self._keep(path, **shared, **output.sidecar(maps[output.key].shape[-1]))

@@ -51,6 +51,9 @@ def init_scan_wf(
             node = _reused(stage, reuse[stage.name])
             offered |= {(stage.name, port): (node, port) for port in results_of(stage.work)}
             continue
+        for node in nodes_of(stage.work):
+            if node.inputs.trait("gzip_volumes"):  # they would be most of the work folder
+                node.inputs.gzip_volumes = True
         inlet, outlet = "", ""
         if isinstance(stage.work, Workflow):
             inlet, outlet = "inputnode.", "outputnode."

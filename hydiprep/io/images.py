@@ -20,11 +20,13 @@ from hydiprep.errors import InputError
 from hydiprep.io.atomic import replacing
 from hydiprep.io.text import require_file
 from hydiprep.limits import MAX_SAMPLES, MAX_VOLUMES, MAX_VOXELS
+from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.grid import Grid, regrid
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _DAMAGE: Any = (igzip.BadGzipFile, isal_zlib.error)
 _BEST_DEFLATE_RATIO = 1032
+_VOLUMES_PER_TASK = 16
 _MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _TRUNCATED = "is truncated: its header claims more than the file holds. Copy or convert it again."
 
@@ -37,7 +39,7 @@ class Image:
         size = require_file(self.path)
         with self._open() as stream:
             self._header = _parse_header(self.path, stream.read(540))
-            capacity = size * (_BEST_DEFLATE_RATIO if isinstance(stream, igzip.IGzipFile) else 1)
+            self._compressed = isinstance(stream, igzip.IGzipFile)
         shape = tuple(map(int, self._header.get_data_shape()))
         self.is_series = len(shape) > 3
         self.n_volumes = math.prod(shape[3:])
@@ -45,7 +47,7 @@ class Image:
         self._dtype = self._header.get_data_dtype()
         self._offset = max(self._header.get_data_offset(), self._header.single_vox_offset)
         self._volume_bytes = math.prod(self.grid.shape) * self._dtype.itemsize
-        self._check_size(capacity)
+        self._check_size(size * (_BEST_DEFLATE_RATIO if self._compressed else 1))
 
     @property
     def unit(self) -> float:
@@ -79,7 +81,7 @@ class Image:
     def verify(self) -> None:
         """Read through a compressed file, in constant memory, to prove that it is whole."""
         with self._open() as stream:
-            if isinstance(stream, igzip.IGzipFile):
+            if self._compressed:
                 length = sum(map(len, iter(lambda: stream.read(2**22), b"")))
                 if length < self._offset + self._volume_bytes * self.n_volumes:
                     raise InputError(self.path, _TRUNCATED)
@@ -104,15 +106,27 @@ class Image:
         """Return the whole image, each volume contiguous in memory."""
         data = np.empty((*self.grid.shape, self.n_volumes), np.float32, order="F")
         if self._dtype == np.float32 and self._header.get_slope_inter() in ((None, None), (1, 0)):
-            with self._open() as stream:
-                stream.seek(self._offset)
-                for volume in data.T:
-                    if stream.readinto(volume.reshape(-1).view(np.uint8)) < self._volume_bytes:
-                        raise InputError(self.path, _TRUNCATED)
+            self._fill_all(data.T)
         else:
             for index, volume in enumerate(self.volumes()):
                 data[..., index] = volume
         return data if self.is_series else data[..., 0]
+
+    def _fill_all(self, volumes: np.ndarray) -> None:
+        step = _VOLUMES_PER_TASK
+        if self._compressed or len(volumes) <= step:
+            self._fill(volumes, 0)
+        else:
+            parallel_map(
+                lambda k: self._fill(volumes[k : k + step], k), range(0, len(volumes), step)
+            )
+
+    def _fill(self, volumes: np.ndarray, start: int) -> None:
+        with self._open() as stream:
+            stream.seek(self._offset + start * self._volume_bytes)
+            for volume in volumes:
+                if stream.readinto(volume.reshape(-1).view(np.uint8)) < self._volume_bytes:
+                    raise InputError(self.path, _TRUNCATED)
 
     def read_volume(self) -> np.ndarray:
         """Return an image that must be three-dimensional."""
