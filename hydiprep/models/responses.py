@@ -56,9 +56,10 @@ class TissueSample:
         planes = interpolator.plane_integrals(gradients.b_max)
         odf = self._signal[:, volumes] @ planes.T.astype(np.float32)
         finder = PeakFinder(ORDER, 1.0)
-        amplitudes = finder.amplitudes(odf)
+        ranked = np.ascontiguousarray(finder.amplitudes(odf))
+        ranked.sort()  # far faster than `np.percentile`
         # Only a lone, sharp peak stands far above the upper quartile of directions.
-        prominence = amplitudes.max(axis=1) - np.percentile(amplitudes, 75, axis=1)
+        prominence = ranked[:, -1] - ranked[:, round(0.75 * (ranked.shape[1] - 1))]
         # The root of S0 is a compromise: over S0 favours noise, not dividing favours coil gain.
         best = _highest(np.where(self._solid, prominence / np.sqrt(self._tensor["s0"]), -np.inf))
         return self._signal[best], harmonics.unit(finder(odf[best])[:, :3].astype(float))

@@ -24,9 +24,9 @@ class PeakFinder:
         self._threshold = threshold
         self._directions = harmonics.hemisphere()
         self._neighbours = harmonics.hemisphere_neighbours()
-        self._powers = harmonics.monomial_powers(order)
+        powers, self._derivatives = harmonics.monomial_powers(order), _second_derivatives(order)
         on_grid = harmonics.basis(self._directions, order)
-        monomials = np.prod(self._directions[:, None] ** self._powers, axis=2)
+        monomials = np.prod(self._directions[:, None] ** powers, axis=2)
         self._to_polynomial = np.linalg.lstsq(monomials, on_grid)[0].T.copy()
         self._to_grid = on_grid.astype(np.float32)
 
@@ -52,12 +52,27 @@ class PeakFinder:
             voxels,
             self._directions[points],
             coefficients @ self._to_polynomial,
-            self._powers,
+            self._derivatives,
             bases,
             self._threshold,
             peaks,
         )
         return peaks.reshape(len(peaks), 3 * MAX_PEAKS)
+
+
+def _second_derivatives(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the powers of the Hessian's terms, and where each comes from and with what factor.
+
+    The last two are terms × 6, for xx, yy, zz, xy, xz and yz.
+    """
+    terms = {tuple(own): n for n, own in enumerate(harmonics.monomial_powers(order))}
+    lower, axes = harmonics.monomial_powers(order - 2), np.eye(3, dtype=int)
+    first, second = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
+    raised = lower[:, None] + axes[first] + axes[second]
+    sources = [[terms[tuple(own)] for own in row] for row in raised]
+    factors = (lower[:, first] + 1.0) * raised[:, range(6), second]
+    # Unsigned indices spare the test for a negative one.
+    return lower.astype(np.uint32), np.array(sources, np.uint32), factors
 
 
 @kernel
@@ -80,17 +95,23 @@ def _refine_maxima(
     voxels: np.ndarray,
     starts: np.ndarray,
     polynomials: np.ndarray,
-    powers: np.ndarray,
+    derivatives: tuple[np.ndarray, np.ndarray, np.ndarray],
     bases: np.ndarray,
     threshold: float,
     peaks: np.ndarray,
 ) -> None:
-    table = np.zeros((3, powers[0, 2] + 3))
+    powers, sources, factors = derivatives
+    table, hessian = np.zeros((3, len(powers))), np.zeros(factors.shape)
     found = np.zeros((len(peaks), MAX_PEAKS + 1, 4))  # x, y, z, amplitude; the last row is spare
     counts = np.zeros(len(peaks), np.int64)
     for n, voxel in enumerate(voxels):
         x, y, z = starts[n, 0], starts[n, 1], starts[n, 2]
-        x, y, z, height = _refine_peak(polynomials[voxel], powers, table, x, y, z)
+        for term in range(len(powers)):
+            for entry in range(6):
+                hessian[term, entry] = (
+                    factors[term, entry] * polynomials[voxel, sources[term, entry]]
+                )
+        x, y, z, height = _refine_peak(hessian, powers, table, x, y, z)
         counts[voxel] = _insert(found[voxel], counts[voxel], x, y, z, height)
     for voxel, base in enumerate(bases):
         own = found[voxel]
@@ -127,28 +148,26 @@ def tangents(x: float, y: float, z: float) -> tuple[float, float, float, float, 
 
 @helper
 def _refine_peak(
-    polynomial: np.ndarray, powers: np.ndarray, table: np.ndarray, x: float, y: float, z: float
+    hessian: np.ndarray, powers: np.ndarray, table: np.ndarray, x: float, y: float, z: float
 ) -> tuple[float, float, float, float]:
-    order = powers[0, 2]
+    order = np.int64(powers[0, 2]) + 2
     height = 0.0
     for _ in range(8):
-        # table[axis, 2 + n] is the n-th power; the two zeros before it serve the derivatives.
-        table[0, 2] = table[1, 2] = table[2, 2] = 1.0
-        for n in range(3, order + 3):
+        table[0, 0] = table[1, 0] = table[2, 0] = 1.0
+        for n in range(1, order - 1):
             table[0, n] = table[0, n - 1] * x
             table[1, n] = table[1, n - 1] * y
             table[2, n] = table[2, n - 1] * z
         xx = yy = zz = xy = xz = yz = 0.0
-        for term in range(len(polynomial)):
-            i, j, k, c = powers[term, 0], powers[term, 1], powers[term, 2], polynomial[term]
-            x0, y0, z0 = c * table[0, i + 2], table[1, j + 2], table[2, k + 2]
-            x1, y1, z1 = c * i * table[0, i + 1], j * table[1, j + 1], k * table[2, k + 1]
-            xx += c * (i * (i - 1)) * table[0, i] * y0 * z0
-            yy += (j * (j - 1)) * table[1, j] * x0 * z0
-            zz += (k * (k - 1)) * table[2, k] * x0 * y0
-            xy += x1 * y1 * z0
-            xz += x1 * y0 * z1
-            yz += x0 * y1 * z1
+        for term in range(len(powers)):
+            i, j, k = powers[term, 0], powers[term, 1], powers[term, 2]
+            monomial = table[0, i] * table[1, j] * table[2, k]
+            xx += hessian[term, 0] * monomial
+            yy += hessian[term, 1] * monomial
+            zz += hessian[term, 2] * monomial
+            xy += hessian[term, 3] * monomial
+            xz += hessian[term, 4] * monomial
+            yz += hessian[term, 5] * monomial
         # By Euler's theorem the Hessian of a homogeneous polynomial gives its gradient and value.
         gx = (xx * x + xy * y + xz * z) / (order - 1)
         gy = (xy * x + yy * y + yz * z) / (order - 1)

@@ -11,6 +11,7 @@ LEAST_WIDTH = 16  # voxels; the plan leaves this step out for narrower slices
 # The unshifted line comes first, and so wins ties. Finer steps change the error by under 1%.
 _SHIFTS = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4], np.float32) / 9
 _LANES = 16
+_FILTERS = 4  # their mixtures give all shifts, to 0.04% of the finest detail; `_mix` assumes 4
 _WINDOW = 3  # differences on each side that measure the oscillation; `_choose_shifts` assumes 3
 
 
@@ -46,7 +47,7 @@ def remove_ringing(
     wanted = np.ones(series.shape[:3], bool) if region is None else region
     planes = enumerate(np.moveaxis(wanted, slice_axis, 2).T)
     boxes = {index: bounding_box(plane) for index, plane in planes if plane.any()}
-    row_shifts, column_shifts = _shift_matrices(width), _shift_matrices(height)
+    row_shifts, column_shifts = _Shifter(width), _Shifter(height)
 
     def unring(volume: int) -> None:
         slices = np.ascontiguousarray(source[volume], np.float32)
@@ -54,31 +55,53 @@ def remove_ringing(
         target[volume] = slices
         for index, (ys, xs) in boxes.items():
             whole, part = slices[index], rows[index]
-            columns = _unring_columns(whole[:, xs] - part[:, xs], column_shifts, ys)
-            target[volume, index, ys, xs] = columns + _unring_columns(part[ys].T, row_shifts, xs).T
+            columns = column_shifts.unring(whole[:, xs] - part[:, xs], ys)
+            target[volume, index, ys, xs] = columns + row_shifts.unring(part[ys].T, xs).T
 
     parallel_map(unring, range(series.shape[3]))
     return result
 
 
-def _shift_matrices(length: int) -> np.ndarray:
-    """Return positions × shifts × samples: a line resampled by each shift, wrapped at both ends."""
-    ramps = np.exp(2j * np.pi * np.outer(_SHIFTS, fft.rfftfreq(length)))
-    responses = fft.irfft(ramps, length)
-    positions = np.arange(-_WINDOW - 1, length + _WINDOW + 1)
-    matrices = responses[:, (positions[:, None] - np.arange(length)) % length]
-    return matrices.swapaxes(0, 1).astype(np.float32, "C")
+class _Shifter:
+    """Resamples lines of one length by each shift, wrapped at both ends."""
+
+    def __init__(self, length: int) -> None:
+        ramps = np.exp(2j * np.pi * np.outer(_SHIFTS, fft.rfftfreq(length)))
+        changes = fft.irfft(ramps - 1, length)
+        filters = np.linalg.svd(changes, full_matrices=False)[2][:_FILTERS]
+        self._weights = (changes @ filters.T).astype(np.float32)
+        self._positions = np.arange(-_WINDOW - 1, length + _WINDOW + 1) % length
+        matrices = filters[:, (self._positions[:, None] - np.arange(length)) % length]
+        self._matrices = matrices.swapaxes(0, 1).astype(np.float32, "C")
+
+    def unring(self, image: np.ndarray, rows: slice) -> np.ndarray:
+        """Return some rows of an image whose columns are unrung."""
+        needed, width = slice(rows.start, rows.stop + 2 * _WINDOW + 2), image.shape[1]
+        # The kernels are far slower on what is left over from a whole number of vectors.
+        padded = np.zeros((len(image), -(-width // _LANES) * _LANES), np.float32)
+        padded[:, :width] = image
+        filtered = self._matrices[needed].reshape(-1, len(image)) @ padded
+        shifted = _mix(padded, self._positions[needed], filtered, self._weights)
+        result = np.empty((rows.stop - rows.start, padded.shape[1]), np.float32)
+        _choose_shifts(shifted, _SHIFTS, result)
+        return result[:, :width]
 
 
-def _unring_columns(image: np.ndarray, shifts: np.ndarray, rows: slice) -> np.ndarray:
-    needed, width = shifts[rows.start : rows.stop + 2 * _WINDOW + 2], image.shape[1]
-    # The kernel is far slower on what is left over from a whole number of vectors.
-    padded = np.zeros((len(image), -(-width // _LANES) * _LANES), np.float32)
-    padded[:, :width] = image
-    shifted = (needed.reshape(-1, len(image)) @ padded).reshape(len(needed), len(_SHIFTS), -1)
-    result = np.empty((rows.stop - rows.start, padded.shape[1]), np.float32)
-    _choose_shifts(shifted, _SHIFTS, result)
-    return result[:, :width]
+@kernel
+def _mix(
+    image: np.ndarray, positions: np.ndarray, filtered: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Return positions × shifts × columns."""
+    shifted = np.empty((len(positions), len(weights), image.shape[1]), np.float32)
+    for i, position in enumerate(positions):
+        line = image[position]
+        a, b, c, d = filtered[4 * i], filtered[4 * i + 1], filtered[4 * i + 2], filtered[4 * i + 3]
+        for s in range(len(weights)):
+            p, q, r, t = weights[s, 0], weights[s, 1], weights[s, 2], weights[s, 3]
+            out = shifted[i, s]
+            for n in range(len(out)):
+                out[n] = line[n] + p * a[n] + q * b[n] + r * c[n] + t * d[n]
+    return shifted
 
 
 @kernel
