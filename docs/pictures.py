@@ -87,10 +87,12 @@ def maps() -> None:
 
 def shells() -> None:
     gradients, figure = hydi(), Figure((10, 3.6), layout="constrained")
-    left, right = figure.add_subplot(121, projection="3d"), figure.add_subplot(122)
-    q = np.sqrt(gradients.bvals)[:, None] * gradients.bvecs
-    left.scatter(*np.vstack([q, -q]).T, c=np.tile(gradients.bvals, 2), s=14)
-    left.set_box_aspect((1, 1, 1), zoom=1.6)
+    left, right = figure.add_subplot(121, projection="polar"), figure.add_subplot(122)
+    for b in np.unique(gradients.bvals):
+        x, y, z = gradients.bvecs[gradients.bvals == b].T
+        azimuth = np.arctan2(y, x) + np.pi * (z < 0)
+        left.scatter(azimuth, np.full(len(x), np.sqrt(b)), 16, label=f"b = {b:.0f}: {len(x)}")
+    left.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     left.set_axis_off()
     b, cosines = np.linspace(0, gradients.b_max, 200), np.linspace(0, 1, 50)
     for name, tissue in (("White matter", WM), ("Grey matter", GM), ("Fluid", CSF)):
@@ -133,7 +135,7 @@ def regions() -> None:
 
 def finding() -> None:
     heights = 12, 20, 28
-    figure, axes = panels([f"z = {z}" for z in heights], 3.2)
+    figure, axes = panels([f"z = {z}" for z in heights], 3.6)
     for axis, z in zip(axes, heights, strict=True):
         fa, skeleton, p = (
             axial(next(WORK.glob(f"results/group/*{name}*.nii.gz")), z)

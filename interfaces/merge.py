@@ -121,6 +121,7 @@ class MergeRuns(Step):
             if image.path == source and run.size:
                 scan.findings.warnings += unwrap_values(run, image)
         scan.drop_blank_volumes()
+        scan.drop_copies()
         mask, count = self._mask(scan, grid), len(scan.gradients)
         scan.look_for_clipping(mask)
         scales = scan.level_gains(grid, mask, axis, self.inputs.drift)

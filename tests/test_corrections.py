@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from hydiprep import preproc
 from hydiprep.acquisition import Gradients
+from hydiprep.errors import UsageError
 from hydiprep.numerics.sampling import sample_cubic, sample_linear
 from hydiprep.preproc.distortion import move_onto
 from hydiprep.simulate import Phantom, scan, true_maps
@@ -77,6 +78,31 @@ def test_denoising_removes_the_variance_and_keeps_the_floor():
     assert denoised[truth["probseg"][..., 2] > 0.99][:, -50:].mean() == pytest.approx(
         1.2533 * PAPER_NOISE, rel=0.05
     )
+
+
+def test_volumes_without_noise_of_their_own_do_not_defeat_denoising(rng):
+    clean = rng.uniform(200, 400, (15, 13, 11, 2)) @ rng.uniform(0.5, 1, (2, 30))
+    noisy = clean + rng.normal(0, 10, clean.shape)
+    odd = [noisy[..., 0], noisy[..., 1], noisy[..., 2:8].mean(axis=3), 0 * noisy[..., 0]]
+    denoised, sigma = preproc.denoise(np.concatenate([noisy, np.stack(odd, 3)], 3), channels=0)
+    assert np.median(sigma) == pytest.approx(10, rel=0.06)
+    assert rms(denoised[..., :30] - clean) < 5
+
+
+@pytest.mark.parametrize("correct", [preproc.denoise, preproc.remove_ringing])
+def test_a_nan_is_refused_before_it_spreads(rng, correct):
+    series = rng.uniform(90, 110, (16, 16, 5, 12))
+    series[3, 4, 2, 7] = np.nan
+    with pytest.raises(UsageError, match="volume 7 .* holds NaN"):
+        correct(series)
+    with pytest.raises(UsageError, match="must be x × y × z × volumes"):
+        correct(series[..., 0])
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 20])
+def test_a_flat_slice_of_any_width_has_no_ringing(width):
+    flat = np.full((width, 20, 2, 1), 100.0)
+    np.testing.assert_allclose(preproc.remove_ringing(flat, slice_axis=-1), flat, atol=1e-3)
 
 
 @pytest.mark.parametrize(("shape", "axis"), [((48, 48), 2), ((45, 62), 0)])

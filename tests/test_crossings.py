@@ -93,6 +93,32 @@ def test_crossings_and_fans_beside_mrtrix3(rng, tmp_path, scheme, tissue, sigma)
     assert (split < [0.05, 0.12, 0.33, 0.62]).all()
 
 
+@pytest.mark.parametrize(("scheme", "tissue", "sigma"), CONDITIONS.values(), ids=CONDITIONS)
+def test_third_peaks_beside_mrtrix3(rng, tmp_path, scheme, tissue, sigma):
+    gradients, axes = SCHEMES[scheme](), crossing_axes(N, 90, rng)
+    two = np.mean([replace(tissue, kappa=8).signal(gradients, axis) for axis in axes], axis=0)
+    three = np.mean([tissue.signal(gradients, axis) for axis in (*axes, np.cross(*axes))], axis=0)
+    rest = [
+        t.signal(gradients, random_axes(k * N, rng)) for t, k in ((tissue, 2), (GM, 8), (CSF, 2))
+    ]
+    signal = add_noise(np.vstack([two, three, *rest]), sigma, rng)
+    ours = fit_csd(signal, gradients, noise=sigma)["peaks"][: 2 * N]
+    (false, true), (peer_false, _) = (
+        figure(f"{who}: false, true", np.mean(count_peaks(peaks).reshape(2, N) == 3, axis=1))
+        for who, peaks in (
+            ("csd", ours),
+            ("MRtrix3", mrtrix3_peaks(signal, 2 * N, gradients, tmp_path)),
+        )
+    )
+    assert false < min(0.1, peer_false + 0.02) and true > 0.8
+
+
+def test_one_voxel_is_fitted_as_a_row_of_one():
+    gradients, axis = SCHEMES["hydi"](), np.array([[0.0, 0.6, 0.8]])
+    peaks = fit_csd(FIBRE.signal(gradients, axis)[0], gradients)["peaks"]
+    assert peaks.shape == (9,) and angle(peaks[None, :3], axis) < 3
+
+
 def test_a_dispersed_bundle_keeps_its_axis_and_its_amount(rng):
     gradients, axes = SCHEMES["hcp"](), random_axes(N, rng)
     kinds = (STICK_WM, 2), (GM, 4), (CSF, 1)

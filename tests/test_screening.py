@@ -128,6 +128,7 @@ def runs(tmp_path_factory):
     holed[:, :, 5:7, :2] *= 0.4
     faults = {
         "clean": (second, table),
+        "twice": (first, table),
         "gain": (2.5 * second, table),
         "dark": (dark[..., 1:], table.select(np.s_[1:])),
         "holed": (holed, table),
@@ -160,6 +161,14 @@ def test_a_fault_in_one_run_is_mended(runs, name, cause):
     assert np.abs(errors(runs, f"sub-{name}", runs, "sub-clean")).max() < 0.02
     warnings = record(runs, f"sub-{name}")["warnings"]
     assert cause in warnings[0] if cause else not warnings
+
+
+def test_a_run_that_is_stored_twice_counts_once(runs):
+    dropped = sidecar(runs, "sub-twice", "desc-qc_metrics")["DroppedVolumes"]
+    assert [(row["Image"], row["Volume"]) for row in dropped] == [
+        ("sub-twice_run-2_dwi.nii.gz", volume) for volume in range(32)
+    ]
+    assert "is a copy of volume 0" in record(runs, "sub-twice")["warnings"][0]
 
 
 def test_a_run_with_other_b_values_fails_and_names_its_table(runs):

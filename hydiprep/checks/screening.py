@@ -61,6 +61,20 @@ class Screening:
         if not blank.all():
             self._drop(dict.fromkeys(np.flatnonzero(blank).tolist(), "is blank."))
 
+    def drop_copies(self) -> None:
+        """A volume that is stored twice has no noise of its own, which defeats denoising."""
+        bvals, bvecs, is_b0 = self.gradients.bvals, self.gradients.bvecs, self.gradients.is_b0
+        alike = np.isclose(bvals, bvals[:, None]) & np.isclose(np.abs(bvecs @ bvecs.T), 1)
+        alike |= is_b0 & is_b0[:, None]
+        sums = np.array([volume.sum() for volume in np.moveaxis(self.series, 3, 0)])
+        reasons: dict[int, str] = {}
+        for first, later in np.argwhere(np.triu(alike & (sums == sums[:, None]), 1)).tolist():
+            if later not in reasons and np.array_equal(
+                *(self.series[..., k] for k in (first, later))
+            ):
+                reasons[later] = f"is a copy of {self.origins.name([first])}."
+        self._drop(reasons)
+
     def level_gains(self, grid: Grid, mask: np.ndarray, slice_axis: int, drift: bool) -> np.ndarray:
         """Drop damaged b0s and volumes that contradict their b. Divide out and return the gains."""
         gradients, origins = self.gradients, self.origins

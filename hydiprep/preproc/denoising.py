@@ -12,6 +12,7 @@ from hydiprep.numerics import chi
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.preproc.correlation import independent_share, noise_correlation
 from hydiprep.preproc.low_rank import denoise_patch
+from hydiprep.preproc.series import require_series
 
 _LEAST_VOLUMES = 10  # each gives one eigenvalue, and fewer do not show the noise's band
 _VOXELS_PER_VOLUME = 1.5  # independent ones in a patch; fewer leave the noise's band too wide
@@ -57,6 +58,7 @@ def denoise(
     sigma : ndarray, shape (x, y, z)
         The σ that the series had, in its units.
     """
+    require_series(series, mask)
     shape, n_volumes = series.shape[:3], series.shape[3]
     if reason := unmet_requirement(shape, n_volumes):
         raise UsageError(f"denoising cannot run: {reason}.")

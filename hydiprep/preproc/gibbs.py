@@ -6,6 +6,7 @@ from scipy import fft
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.kernels import kernel
 from hydiprep.numerics.shapes import bounding_box
+from hydiprep.preproc.series import require_series
 
 LEAST_WIDTH = 16  # voxels; the plan leaves this step out for narrower slices
 # The unshifted line comes first, and so wins ties. Finer steps change the error by under 1%.
@@ -37,6 +38,8 @@ def remove_ringing(
     ndarray of float32, shape (x, y, z, volumes)
         A new series, in the same units.
     """
+    require_series(series, region)
+    slice_axis = range(3)[slice_axis]
     result = np.empty_like(series, np.float32)
     source, target = (np.moveaxis(array, slice_axis, 2).T for array in (series, result))
     height, width = source.shape[2:]
@@ -68,7 +71,8 @@ class _Shifter:
     def __init__(self, length: int) -> None:
         ramps = np.exp(2j * np.pi * np.outer(_SHIFTS, fft.rfftfreq(length)))
         changes = fft.irfft(ramps - 1, length)
-        filters = np.linalg.svd(changes, full_matrices=False)[2][:_FILTERS]
+        filters = np.zeros((_FILTERS, length))  # a very short line has fewer
+        filters[:length] = np.linalg.svd(changes, full_matrices=False)[2][:_FILTERS]
         self._weights = (changes @ filters.T).astype(np.float32)
         self._positions = np.arange(-_WINDOW - 1, length + _WINDOW + 1) % length
         matrices = filters[:, (self._positions[:, None] - np.arange(length)) % length]

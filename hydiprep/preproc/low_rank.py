@@ -6,6 +6,8 @@ from hydiprep.numerics import chi
 from hydiprep.numerics.components import decompose, leading_vectors
 from hydiprep.numerics.kernels import helper, kernel
 
+_NULL = 1e-3  # of the middle eigenvalue
+
 
 @kernel
 def denoise_patch(
@@ -58,7 +60,12 @@ def _standardised(
 @helper
 def _noise_band(rising: np.ndarray, n_voxels: int, share: float) -> tuple[int, float]:
     """Return the fewest components whose removal leaves a band as narrow as noise's, and its σ²."""
-    independent, size = round(share * n_voxels) - 1, len(rising)
+    independent = round(share * n_voxels) - 1
+    if independent > 1.2 * len(rising):
+        # The band's foot is well above zero. Under it lie volumes that are flat, or made of others.
+        middle = len(rising) // 2
+        rising = rising[np.sum(rising[:middle] < _NULL * rising[middle]) :]
+    size = len(rising)
     small, large = min(independent, size), max(independent, size)
     lowest, total = 0.0, 0.0
     rank, variance = 0, 0.0

@@ -1,0 +1,88 @@
+"""Fitting one or two dispersed (Watson) bundles to voxels whose fibre ODF is roughly known."""
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from hydiprep.numerics import harmonics
+from hydiprep.numerics.eigen import symmetric_eigen
+
+_KAPPAS = np.geomspace(0.7, 40, 24)
+
+
+def even_legendre(cosines: np.ndarray, count: int) -> np.ndarray:
+    return legvander(cosines, 2 * count - 2)[..., ::2]
+
+
+class Cones:
+    """``isotropic`` is volumes × tissues, and ``fibre`` volumes × even Legendre degrees.
+
+    Each fit takes samples and the weights of fibres on `harmonics.hemisphere`. It returns the shape
+    of its ODF on those axes, its κ, and the sum of squares that it explains.
+    """
+
+    def __init__(self, isotropic: np.ndarray, fibre: np.ndarray, bvecs: np.ndarray) -> None:
+        self._axes, self._fibre, self._bvecs = (
+            harmonics.hemisphere(),
+            fibre.astype(np.float32),
+            bvecs,
+        )
+        self._products = self._axes[:, [0, 1, 2, 0, 0, 1]] * self._axes[:, [0, 1, 2, 1, 2, 2]]
+        self._tissues = np.linalg.qr(isotropic)[0].astype(np.float32)
+        nodes = (np.arange(200) + 0.5) / 200
+        watson = np.exp(np.outer(_KAPPAS, nodes**2 - 1))
+        self._cones = watson @ even_legendre(nodes, fibre.shape[1]) / watson.sum(axis=1)[:, None]
+        self._pairs = np.einsum("kl,km->lmk", self._cones, self._cones).reshape(-1, len(_KAPPAS))
+
+    def one(self, samples: np.ndarray, fibres: np.ndarray) -> tuple[np.ndarray, ...]:
+        axes = self._mean_axes(fibres)
+        terms, (rest, by_tissues) = self._terms(axes), self._without_tissues(samples)
+        gains = np.maximum(self._along(terms, rest), 0) ** 2 / self._overlap(terms, terms)
+        kappas = _KAPPAS[gains.argmax(axis=1)]
+        return self._shapes(axes, kappas), kappas, by_tissues + gains.max(axis=1)
+
+    def two(
+        self, samples: np.ndarray, fibres: np.ndarray, peaks: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Share the fibres out between two peaks. Both bundles have one κ."""
+        axes = [harmonics.unit(peaks[:, 0]), harmonics.unit(peaks[:, 1])]
+        for _ in range(2):
+            nearer = np.abs(axes[0] @ self._axes.T) > np.abs(axes[1] @ self._axes.T)
+            axes = [self._mean_axes(fibres * own) for own in (nearer, ~nearer)]
+        (first, second), (rest, by_tissues) = map(self._terms, axes), self._without_tissues(samples)
+        a, b = self._along(first, rest), self._along(second, rest)
+        aa, bb = self._overlap(first, first), self._overlap(second, second)
+        ab = self._overlap(first, second)
+        amounts = np.array([a * bb - b * ab, b * aa - a * ab]) / (aa * bb - ab**2)
+        gains = np.where((amounts > 0).all(axis=0), amounts[0] * a + amounts[1] * b, -np.inf)
+        best = gains.argmax(axis=1)
+        amounts, kappas = amounts[:, range(len(best)), best, None], _KAPPAS[best]
+        shapes = amounts[0] * self._shapes(axes[0], kappas) + amounts[1] * self._shapes(
+            axes[1], kappas
+        )
+        return shapes, kappas, by_tissues + gains.max(axis=1)
+
+    def _mean_axes(self, fibres: np.ndarray) -> np.ndarray:
+        return symmetric_eigen(fibres @ self._products)[1]
+
+    def _shapes(self, axes: np.ndarray, kappas: np.ndarray) -> np.ndarray:
+        return np.exp(kappas[:, None] * ((axes @ self._axes.T) ** 2 - 1))
+
+    def _without_tissues(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the isotropic tissues leave, and the sum of squares that they explain."""
+        rest = samples - samples @ self._tissues @ self._tissues.T
+        return rest, np.sum(np.square(samples, dtype=float) - np.square(rest, dtype=float), axis=1)
+
+    def _terms(self, axes: np.ndarray) -> np.ndarray:
+        """Return voxels × degrees × volumes: a fibre's signal, less what tissues can explain."""
+        cosines = (axes @ self._bvecs.T).astype(np.float32)
+        terms = even_legendre(cosines, self._fibre.shape[1]) * self._fibre
+        terms = np.ascontiguousarray(terms.swapaxes(1, 2))
+        flat = terms.reshape(-1, len(self._bvecs))
+        flat -= flat @ self._tissues @ self._tissues.T
+        return terms
+
+    def _along(self, terms: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        return np.einsum("vln,vn->vl", terms, rest) @ self._cones.T
+
+    def _overlap(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return (first @ second.swapaxes(1, 2)).reshape(len(first), len(self._pairs)) @ self._pairs
