@@ -93,7 +93,7 @@ def test_volumes_without_noise_of_their_own_do_not_defeat_denoising(rng):
 def test_a_nan_is_refused_before_it_spreads(rng, correct):
     series = rng.uniform(90, 110, (16, 16, 5, 12))
     series[3, 4, 2, 7] = np.nan
-    with pytest.raises(UsageError, match="volume 7 .* holds NaN"):
+    with pytest.raises(UsageError, match=r"volume 7 .* holds NaN"):
         correct(series)
     with pytest.raises(UsageError, match="must be x × y × z × volumes"):
         correct(series[..., 0])

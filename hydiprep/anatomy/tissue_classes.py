@@ -246,7 +246,7 @@ def _weak_contrast(
     if white - grey < _LEAST_CONTRAST_TO_NOISE * bias:
         return "noise hides the anisotropy of white matter"
     if is_raised or white < np.hypot(_CORTEX_ANISOTROPY, bias):
-        return "white matter is scarce, immature or blurred, and little is more anisotropic than cortex"
+        return "white matter is scarce, immature or blurred: little is more anisotropic than cortex"
     return None
 
 
