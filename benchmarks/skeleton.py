@@ -14,7 +14,7 @@ from hydiprep.simulate import Phantom
 _SPACE = "space-MNI152NLin2009aSym"
 _PO, _FA = "model-qspace_param-po", "model-tensor_param-fa_desc-inner"
 _PERMUTATIONS = 5000
-_PEER_SHUFFLES = 100, 300  # its time for all of them is drawn from these two runs
+_PEER_SHUFFLES = 25, 100  # its time for all of them is drawn from these two runs
 
 
 def _cohort(bench: Bench, one: Path, count: int) -> tuple[Path, Path]:
