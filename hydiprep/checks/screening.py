@@ -66,12 +66,11 @@ class Screening:
         bvals, bvecs, is_b0 = self.gradients.bvals, self.gradients.bvecs, self.gradients.is_b0
         alike = np.isclose(bvals, bvals[:, None]) & np.isclose(np.abs(bvecs @ bvecs.T), 1)
         alike |= is_b0 & is_b0[:, None]
-        sums = np.array([volume.sum() for volume in np.moveaxis(self.series, 3, 0)])
+        volumes = np.moveaxis(self.series, 3, 0)
+        sums = np.array([volume.sum() for volume in volumes])
         reasons: dict[int, str] = {}
         for first, later in np.argwhere(np.triu(alike & (sums == sums[:, None]), 1)).tolist():
-            if later not in reasons and np.array_equal(
-                *(self.series[..., k] for k in (first, later))
-            ):
+            if later not in reasons and np.array_equal(volumes[first], volumes[later]):
                 reasons[later] = f"is a copy of {self.origins.name([first])}."
         self._drop(reasons)
 
