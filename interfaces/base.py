@@ -87,10 +87,10 @@ class Step(SimpleInterface):
         value = getattr(self.inputs, name)
         return value if isdefined(value) else default
 
-    def _output(self, port: str, **fields: str) -> Path:
+    def _output(self, port: str, gzip: bool = False, /, **fields: str) -> Path:
         """Return where a result must be written, and make that file the output of this name."""
         trait = self.output_spec.class_traits()[port]  # type: ignore[attr-defined]
-        path = self._folder / trait.bids_name.format(**fields)
+        path = self._folder / (trait.bids_name.format(**fields) + (".gz" if gzip else ""))
         if trait.several:
             self._results[port].append(str(path))
         else:

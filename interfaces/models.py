@@ -125,11 +125,9 @@ class ModelInterface(FittingStep):
         outputs = [output for output in model.outputs if output.key in maps]
 
         def write(output: Output) -> Path:
-            path, values = self._output(output.key), maps[output.key]
-            if values.ndim > 1 and getattr(self.inputs, "gzip_volumes", False):
-                path = path.with_suffix(".nii.gz")
-                self._results[output.key] = str(path)
-            return write_masked(path, values, mask, affine)
+            values = maps[output.key]
+            gzip = values.ndim > 1 and getattr(self.inputs, "gzip_volumes", False)
+            return write_masked(self._output(output.key, gzip), values, mask, affine)
 
         for output, path in zip(outputs, parallel_map(write, outputs), strict=True):
             self._keep(path, **shared, **output.sidecar(maps[output.key].shape[-1]))

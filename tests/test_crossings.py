@@ -103,14 +103,14 @@ def test_third_peaks_beside_mrtrix3(rng, tmp_path, scheme, tissue, sigma):
     ]
     signal = add_noise(np.vstack([two, three, *rest]), sigma, rng)
     ours = fit_csd(signal, gradients, noise=sigma)["peaks"][: 2 * N]
-    (false, true), (peer_false, _) = (
+    (false, true), (peer_false, peer_true) = (
         figure(f"{who}: false, true", np.mean(count_peaks(peaks).reshape(2, N) == 3, axis=1))
         for who, peaks in (
             ("csd", ours),
             ("MRtrix3", mrtrix3_peaks(signal, 2 * N, gradients, tmp_path)),
         )
     )
-    assert false < min(0.1, peer_false + 0.02) and true > 0.8
+    assert false < min(0.1, peer_false + 0.02) and true > peer_true - 0.1
 
 
 def test_one_voxel_is_fitted_as_a_row_of_one():

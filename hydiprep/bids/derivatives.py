@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hydiprep import __version__
 from hydiprep.bids import names
-from hydiprep.io.atomic import PARTIAL_SUFFIX, write_bytes, write_json, write_text
+from hydiprep.io.atomic import PARTIAL_SUFFIX, copy_file, write_json, write_text
 from hydiprep.io.images import compress
 from hydiprep.io.text import read_json
 
@@ -103,7 +103,7 @@ class ScanFolder:
             ):
                 sidecar.setdefault("SpatialReference", sources[0])
             return write_json(target, sidecar)
-        return write_bytes(target, source.read_bytes())
+        return copy_file(source, target)
 
     def set_aside(self, file_names: Iterable[str], ending: str = _OUTDATED) -> None:
         """Move files out of sight. Outdated ones stay there until the scan next succeeds."""

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,6 +24,12 @@ def replacing(path: Path) -> Iterator[Path]:
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def copy_file(source: Path, target: Path) -> Path:
+    with replacing(target) as partial:
+        shutil.copyfile(source, partial)
+    return target
 
 
 def write_bytes(path: Path, content: bytes) -> Path:

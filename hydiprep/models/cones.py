@@ -1,5 +1,9 @@
 """Fitting one or two dispersed (Watson) bundles to voxels whose fibre ODF is roughly known."""
 
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
@@ -13,19 +17,30 @@ def even_legendre(cosines: np.ndarray, count: int) -> np.ndarray:
     return legvander(cosines, 2 * count - 2)[..., ::2]
 
 
+class Bundles(NamedTuple):
+    """A fit of each voxel. Its bundles have one κ."""
+
+    axes: np.ndarray  # bundles × voxels × 3
+    amounts: np.ndarray  # bundles × voxels
+    kappas: np.ndarray
+    explained: np.ndarray  # the sum of squares
+
+    def odf(self, voxels: np.ndarray) -> np.ndarray:
+        """Return its shape on `harmonics.hemisphere`, at any scale."""
+        cosines = self.axes[:, voxels] @ harmonics.hemisphere().T
+        watson = np.exp(self.kappas[voxels, None] * (cosines**2 - 1))
+        return np.sum(self.amounts[:, voxels, None] * watson, axis=0)
+
+
 class Cones:
     """``isotropic`` is volumes × tissues, and ``fibre`` volumes × even Legendre degrees.
 
-    Each fit takes samples and the weights of fibres on `harmonics.hemisphere`. It returns the shape
-    of its ODF on those axes, its κ, and the sum of squares that it explains.
+    Each fit takes samples and the weights of fibres on `harmonics.hemisphere`.
     """
 
     def __init__(self, isotropic: np.ndarray, fibre: np.ndarray, bvecs: np.ndarray) -> None:
-        self._axes, self._fibre, self._bvecs = (
-            harmonics.hemisphere(),
-            fibre.astype(np.float32),
-            bvecs,
-        )
+        self._axes = harmonics.hemisphere()
+        self._fibre, self._bvecs = fibre.astype(np.float32), bvecs
         self._products = self._axes[:, [0, 1, 2, 0, 0, 1]] * self._axes[:, [0, 1, 2, 1, 2, 2]]
         self._tissues = np.linalg.qr(isotropic)[0].astype(np.float32)
         nodes = (np.arange(200) + 0.5) / 200
@@ -33,39 +48,32 @@ class Cones:
         self._cones = watson @ even_legendre(nodes, fibre.shape[1]) / watson.sum(axis=1)[:, None]
         self._pairs = np.einsum("kl,km->lmk", self._cones, self._cones).reshape(-1, len(_KAPPAS))
 
-    def one(self, samples: np.ndarray, fibres: np.ndarray) -> tuple[np.ndarray, ...]:
+    def one(self, samples: np.ndarray, fibres: np.ndarray) -> Bundles:
         axes = self._mean_axes(fibres)
         terms, (rest, by_tissues) = self._terms(axes), self._without_tissues(samples)
         gains = np.maximum(self._along(terms, rest), 0) ** 2 / self._overlap(terms, terms)
-        kappas = _KAPPAS[gains.argmax(axis=1)]
-        return self._shapes(axes, kappas), kappas, by_tissues + gains.max(axis=1)
+        kappas, explained = _KAPPAS[gains.argmax(axis=1)], by_tissues + gains.max(axis=1)
+        return Bundles(axes[None], np.ones((1, len(axes))), kappas, explained)
 
-    def two(
-        self, samples: np.ndarray, fibres: np.ndarray, peaks: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """Share the fibres out between two peaks. Both bundles have one κ."""
-        axes = [harmonics.unit(peaks[:, 0]), harmonics.unit(peaks[:, 1])]
-        for _ in range(2):
-            nearer = np.abs(axes[0] @ self._axes.T) > np.abs(axes[1] @ self._axes.T)
-            axes = [self._mean_axes(fibres * own) for own in (nearer, ~nearer)]
-        (first, second), (rest, by_tissues) = map(self._terms, axes), self._without_tissues(samples)
-        a, b = self._along(first, rest), self._along(second, rest)
-        aa, bb = self._overlap(first, first), self._overlap(second, second)
-        ab = self._overlap(first, second)
-        amounts = np.array([a * bb - b * ab, b * aa - a * ab]) / (aa * bb - ab**2)
-        gains = np.where((amounts > 0).all(axis=0), amounts[0] * a + amounts[1] * b, -np.inf)
-        best = gains.argmax(axis=1)
-        amounts, kappas = amounts[:, range(len(best)), best, None], _KAPPAS[best]
-        shapes = amounts[0] * self._shapes(axes[0], kappas) + amounts[1] * self._shapes(
-            axes[1], kappas
-        )
-        return shapes, kappas, by_tissues + gains.max(axis=1)
+    def two(self, samples: np.ndarray, fibres: np.ndarray, peaks: np.ndarray) -> Iterator[Bundles]:
+        """Share the fibres out between each pair of the peaks in turn."""
+        rest, by_tissues = self._without_tissues(samples)
+        for pair in combinations(harmonics.unit(peaks).swapaxes(0, 1), 2):
+            axes = np.array(pair)
+            for _ in range(2):
+                nearer = np.greater(*np.abs(axes @ self._axes.T))
+                axes = np.array([self._mean_axes(fibres * own) for own in (nearer, ~nearer)])
+            first, second = map(self._terms, axes)
+            a, b = self._along(first, rest), self._along(second, rest)
+            aa, bb = self._overlap(first, first), self._overlap(second, second)
+            ab = self._overlap(first, second)
+            amounts = np.array([a * bb - b * ab, b * aa - a * ab]) / (aa * bb - ab**2)
+            gains = np.where((amounts > 0).all(axis=0), amounts[0] * a + amounts[1] * b, -np.inf)
+            best, explained = gains.argmax(axis=1), by_tissues + gains.max(axis=1)
+            yield Bundles(axes, amounts[:, range(len(best)), best], _KAPPAS[best], explained)
 
     def _mean_axes(self, fibres: np.ndarray) -> np.ndarray:
         return symmetric_eigen(fibres @ self._products)[1]
-
-    def _shapes(self, axes: np.ndarray, kappas: np.ndarray) -> np.ndarray:
-        return np.exp(kappas[:, None] * ((axes @ self._axes.T) ** 2 - 1))
 
     def _without_tissues(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what the isotropic tissues leave, and the sum of squares that they explain."""

@@ -44,6 +44,7 @@ class FibreFit:
         free = np.sum(weights * correlations, axis=1)
         variance = (np.sum(np.square(samples, dtype=float), axis=1) - free) / samples.shape[1]
         cone_bound = free - _CONE_EXCESS * np.count_nonzero(weights, axis=1) * variance
+        narrow_bound = free - _TWO_BUNDLES_EXCESS * variance
         fibres = weights[:, self._first :]
         maps = self._build_fod(fibres)
         peaks = maps["peaks"].reshape(-1, 3, 3)
@@ -53,36 +54,35 @@ class FibreFit:
             for key, values in self._build_fod(scale[:, None] * shape).items():
                 maps[key][rows] = values
 
-        # A third fibre must earn its three parameters, by the BIC.
+        # A third fibre goes if two narrow bundles fit hardly worse.
         rows = np.flatnonzero(peaks[:, 2].any(axis=1))
-        price = 3 * np.log(samples.shape[1]) * variance
-        to_beat = (free - price)[rows]
+        to_beat = narrow_bound[rows]
         for pair in _PAIRS:
             trial, explained = self._near(correlations[rows], peaks[rows][:, pair], _LOBE_RADIUS)
             better = explained > to_beat
             weights[rows[better]], to_beat[better] = trial[better], explained[better]
         redraw(rows, fibres[rows])
 
-        # It must also do better than two dispersed bundles.
+        # Against two dispersed bundles, it must earn its three parameters by the BIC.
         rows = rows[peaks[rows, 2].any(axis=1)]
         three = peaks[rows]
         by_three = self._near(correlations[rows], three, _BUNDLE_RADIUS)[1]
-        to_beat = np.maximum(cone_bound[rows], by_three - price[rows])
-        for pair in _PAIRS:
-            shapes, kappas, by_cones = self._cones.two(samples[rows], fibres[rows], three[:, pair])
-            better = (by_cones > to_beat) & (kappas > _LEAST_KAPPA_OF_TWO)
-            to_beat[better] = by_cones[better]
-            redraw(rows[better], shapes[better])
+        price = 3 * np.log(samples.shape[1]) * variance[rows]
+        to_beat = np.maximum(cone_bound[rows], by_three - price)
+        for cones in self._cones.two(samples[rows], fibres[rows], three):
+            better = (cones.explained > to_beat) & (cones.kappas > _LEAST_KAPPA_OF_TWO)
+            to_beat[better] = cones.explained[better]
+            redraw(rows[better], cones.odf(better))
 
         # Are several peaks one dispersed bundle? If not, two may do without the stray weights.
         rows = np.flatnonzero(peaks[:, 1].any(axis=1))
         bundles, by_bundles = self._near(correlations[rows], peaks[rows], _BUNDLE_RADIUS)
-        shapes, kappas, by_cone = self._cones.one(samples[rows], fibres[rows])
-        cone = (by_cone > np.maximum(cone_bound[rows], by_bundles)) & (kappas > _LEAST_KAPPA)
-        two = by_bundles > (free - _TWO_BUNDLES_EXCESS * variance)[rows]
-        two &= ~cone & ~peaks[rows, 2].any(axis=1)
+        cone = self._cones.one(samples[rows], fibres[rows])
+        one = cone.explained > np.maximum(cone_bound[rows], by_bundles)
+        one &= cone.kappas > _LEAST_KAPPA
+        two = (by_bundles > narrow_bound[rows]) & ~one & ~peaks[rows, 2].any(axis=1)
         redraw(rows[two], bundles[two, self._first :])
-        redraw(rows[cone], shapes[cone])
+        redraw(rows[one], cone.odf(one))
         return weights, maps
 
     def _near(
