@@ -21,9 +21,11 @@ from hydiprep.interfaces.ports import (
 )
 from hydiprep.io.atomic import write_json
 from hydiprep.io.images import Image, read_mask, write_image
+from hydiprep.io.series import map_volumes
 from hydiprep.io.text import read_json
 from hydiprep.numerics import shapes
-from hydiprep.preproc.geometry import Fields, mean_stretch
+from hydiprep.preproc.geometry import Fields, mean_stretch, resampling_filter
+from hydiprep.preproc.gibbs import ringing_filter
 
 
 def slice_axis_trait() -> Any:
@@ -68,12 +70,12 @@ class RemoveRinging(Step):
 
     def _run(self) -> dict[str, Any]:
         image = Image(self.inputs.dwi_file)
-        region = None
+        region = np.ones(image.grid.shape, bool)
         if path := self._given("mask_file"):
             mask = read_mask(Path(path), image.grid)
             region = shapes.surroundings(mask, image.grid.zooms, shapes.CORRECTED_MARGIN)
-        series = preproc.remove_ringing(image.read(), self.inputs.slice_axis, region)
-        return {"dwi_file": write_image(self._folder / "dwi.nii", series, image.grid.affine)}
+        unring = ringing_filter(region, self.inputs.slice_axis)
+        return {"dwi_file": map_volumes(unring, image, self._folder / "dwi.nii")}
 
 
 class _GeometryInputSpec(SeriesInputSpec):
@@ -153,8 +155,8 @@ class Resample(_Geometric):
             )
         region = shapes.surroundings(self._mask, grid.zooms, shapes.CORRECTED_MARGIN)
         signed = self._given("noise_findings", {}).get("NoiseModel") == "gaussian"
-        series = preproc.resample(self._image.read(), geometry, region, signed=signed)
-        results = {"dwi_file": self._write_series(series)}
+        correct = resampling_filter(geometry, region, signed)
+        results = {"dwi_file": map_volumes(correct, self._image, self._folder / "dwi.nii")}
         if path := self._given("noise_file"):
             noise = self._read_beside(path) * mean_stretch(geometry)
             results["noise_file"] = write_image(self._folder / "noise.nii", noise, grid.affine)

@@ -18,7 +18,8 @@ from hydiprep.interfaces.ports import (
     result,
 )
 from hydiprep.io.atomic import write_json
-from hydiprep.io.images import Image, read_mask, write_volumes
+from hydiprep.io.images import Image, read_mask
+from hydiprep.io.series import map_volumes
 from hydiprep.io.tables import write_table
 from hydiprep.models import MODELS, estimate_free_water
 from hydiprep.numerics.shapes import brain_length, voxels_in
@@ -211,9 +212,7 @@ class FinishPreprocessing(SeriesStep):
             }
             | ({"SmallDelta": timing.small_delta, "BigDelta": timing.big_delta} if timing else {})
         )
-        masked = (volume * mask for volume in self._image.volumes())
-        dwi_file, shape = self._output("dwi_file"), (*grid.shape, len(gradients))
-        write_volumes(dwi_file, masked, shape, grid.affine)
+        dwi_file = map_volumes(lambda own, _: own * mask, self._image, self._output("dwi_file"))
         write_gradients(gradients, grid.affine, dwi_file.with_suffix(""))
         self._keep(self._output("bval_file"))
         self._keep(self._output("bvec_file"))

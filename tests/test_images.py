@@ -8,6 +8,8 @@ import pytest
 from hydiprep.errors import InputError
 from hydiprep.io.atomic import replacing
 from hydiprep.io.images import Image, write_image, write_masked
+from hydiprep.io.series import map_volumes
+from hydiprep.numerics.blocks import use_resources
 from tests.support import add_run, new_dataset, participant
 
 AFFINE = nib.affines.from_matvec(np.array([[0, -2.0, 0], [1.5, 0, 0], [0, 0, 3]]), [4, 5, 6])
@@ -18,6 +20,24 @@ def header_only(shape):
     header.set_data_shape(shape)
     header.set_data_dtype(np.float32)
     return header.binaryblock + bytes(1000)
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_volumes_changed_side_by_side_keep_their_places(tmp_path, rng, name, threads):
+    source = nib.Nifti1Image(rng.normal(size=(5, 6, 7, 40)), AFFINE, dtype=np.int16)
+    nib.save(source, tmp_path / name)
+    with use_resources(threads):
+        map_volumes(lambda v, k: v[::-1] + k, Image(tmp_path / name), tmp_path / "out.nii")
+    expected = nib.load(tmp_path / name).get_fdata()[::-1] + np.arange(40)
+    np.testing.assert_allclose(nib.load(tmp_path / "out.nii").get_fdata(), expected, atol=1e-5)
+
+
+def test_a_series_that_fails_at_one_volume_leaves_no_file(tmp_path):
+    image = Image(write_image(tmp_path / "a.nii", np.ones((2, 2, 2, 9)), AFFINE))
+    with pytest.raises(ZeroDivisionError):
+        map_volumes(lambda v, k: v * (1 / (k - 5)), image, tmp_path / "out.nii")
+    assert list(tmp_path.iterdir()) == [image.path]
 
 
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from hydiprep.acquisition import Gradients
+from hydiprep.numerics.shapes import samples_at
 from hydiprep.preproc.bands import bands
 from hydiprep.preproc.levels import Core
 
@@ -39,7 +40,7 @@ def damaged_slices(
     core, found = Core(mask, slice_axis), {}
     if len(core.slices) < _LEAST_SLICES or not gradients.clusters:
         return {}
-    signal, numbers = series[core.voxels], np.array(list(core.slices))
+    signal, numbers = samples_at(series, core.voxels), np.array(list(core.slices))
     judged = np.ones(len(numbers), bool)
     if mask.shape[slice_axis] >= 8:  # a correction made elsewhere leaves its end slices empty
         judged = (numbers > 0) & (numbers < mask.shape[slice_axis] - 1)

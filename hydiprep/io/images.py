@@ -39,7 +39,7 @@ class Image:
         size = require_file(self.path)
         with self._open() as stream:
             self._header = _parse_header(self.path, stream.read(540))
-            self._compressed = isinstance(stream, igzip.IGzipFile)
+            self.is_compressed = isinstance(stream, igzip.IGzipFile)
         shape = tuple(map(int, self._header.get_data_shape()))
         self.is_series = len(shape) > 3
         self.n_volumes = math.prod(shape[3:])
@@ -47,7 +47,7 @@ class Image:
         self._dtype = self._header.get_data_dtype()
         self._offset = max(self._header.get_data_offset(), self._header.single_vox_offset)
         self._volume_bytes = math.prod(self.grid.shape) * self._dtype.itemsize
-        self._check_size(size * (_BEST_DEFLATE_RATIO if self._compressed else 1))
+        self._check_size(size * (_BEST_DEFLATE_RATIO if self.is_compressed else 1))
 
     @property
     def unit(self) -> float:
@@ -81,7 +81,7 @@ class Image:
     def verify(self) -> None:
         """Read through a compressed file, in constant memory, to prove that it is whole."""
         with self._open() as stream:
-            if self._compressed:
+            if self.is_compressed:
                 length = sum(map(len, iter(lambda: stream.read(2**22), b"")))
                 if length < self._offset + self._volume_bytes * self.n_volumes:
                     raise InputError(self.path, _TRUNCATED)
@@ -114,7 +114,7 @@ class Image:
 
     def _fill_all(self, volumes: np.ndarray) -> None:
         step = _VOLUMES_PER_TASK
-        if self._compressed or len(volumes) <= step:
+        if self.is_compressed or len(volumes) <= step:
             self._fill(volumes, 0)
         else:
             parallel_map(
@@ -243,6 +243,15 @@ def write_volumes(
     dtype: Any = np.float32,
 ) -> Path:
     """Write an image from a stream of volumes, compressed if its name ends in ``.gz``."""
+    with _writing(path) as stream:
+        stream.write(nifti_header(shape, affine, dtype))
+        for volume in volumes:
+            stream.write(np.asarray(volume, dtype).ravel(order="F").view(np.uint8).data)
+    return path
+
+
+def nifti_header(shape: tuple[int, ...], affine: np.ndarray, dtype: Any = np.float32) -> bytes:
+    """Return all that comes before the voxels."""
     header = nib.Nifti1Header()
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)
@@ -252,11 +261,7 @@ def write_volumes(
     header.set_slope_inter(1, 0)
     preamble = io.BytesIO()
     header.write_to(preamble)
-    with _writing(path) as stream:
-        stream.write(preamble.getvalue())
-        for volume in volumes:
-            stream.write(np.asarray(volume, dtype).ravel(order="F").view(np.uint8).data)
-    return path
+    return preamble.getvalue()
 
 
 def compress(source: Path, target: Path) -> Path:

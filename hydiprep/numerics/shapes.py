@@ -80,7 +80,12 @@ def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
 
 def voxels_in(series: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Return ``series[mask]``, faster: a series is stored volume by volume, and so is gathered."""
+    return samples_at(series, np.nonzero(mask))
+
+
+def samples_at(series: np.ndarray, voxels: tuple[np.ndarray, ...]) -> np.ndarray:
+    """As `voxels_in`, for the voxels' indices."""
     if not series.flags.f_contiguous:
-        return series[mask]
-    where = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+        return series[voxels]
+    where = np.ravel_multi_index(voxels, series.shape[:3], order="F")
     return series.T.reshape(series.shape[3], -1).take(where, axis=1).T

@@ -46,7 +46,7 @@ def estimate_gain(
     order = np.argsort(series[..., np.argmax(gradients.is_b0)][core], kind="stable")
     where = np.zeros(mask.shape, bool)
     where[tuple(voxels[order[:: 1 + len(voxels) // _MOST_VOXELS]].T)] = True
-    signal = series[where]
+    signal = shapes.voxels_in(series, where)
     usable = np.isfinite(signal).all(axis=1) & (signal[:, gradients.is_b0].mean(axis=1) > 0)
     where[where], signal = usable, signal[usable]
     if len(signal) < _LEAST_VOXELS:

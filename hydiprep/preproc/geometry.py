@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hydiprep.numerics.blocks import parallel_map
+from hydiprep.io.series import VolumeFilter
 from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.numerics.sampling import sample_cubic, sample_linear
+from hydiprep.preproc.series import correct_volumes
 
 
 def phase_vector(direction: str | None, readout_time: float | None = None) -> np.ndarray:
@@ -223,14 +224,20 @@ def resample(
         The corrected series, on the same grid and in the same units.
     """
     where = np.ones(series.shape[:3], bool) if region is None else region
-    probe = Probe(np.array(np.nonzero(where.T))[::-1], geometry.field)
     result = np.empty(series.shape, np.float32, order="F")
+    return correct_volumes(resampling_filter(geometry, where, signed), series, result)
 
-    def correct(volume: int) -> None:
-        values = sample_cubic(series[..., volume], probe.locate(geometry, volume))
-        result[..., volume] = series[..., volume]
+
+def resampling_filter(geometry: Geometry, region: np.ndarray, signed: bool) -> VolumeFilter:
+    """Return what `resample` does to each volume."""
+    probe = Probe(np.array(np.nonzero(region.T))[::-1], geometry.field)
+    stored = np.flatnonzero(region.T)
+
+    def correct(volume: np.ndarray, index: int) -> np.ndarray:
+        values = sample_cubic(volume, probe.locate(geometry, index))
         values = values if signed else np.maximum(values, 0)
-        result[..., volume].T[where.T] = values * probe.stretch(geometry, volume)
+        result = np.array(volume, np.float32, order="F")
+        result.ravel("F")[stored] = values * probe.stretch(geometry, index)
+        return result
 
-    parallel_map(correct, range(series.shape[3]))
-    return result
+    return correct

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft
 
-from hydiprep.numerics.blocks import parallel_map
+from hydiprep.io.series import VolumeFilter
 from hydiprep.numerics.kernels import kernel
 from hydiprep.numerics.shapes import bounding_box
-from hydiprep.preproc.series import require_series
+from hydiprep.preproc.series import correct_volumes, require_finite, require_series
 
 LEAST_WIDTH = 16  # voxels; the plan leaves this step out for narrower slices
 # The unshifted line comes first, and so wins ties. Finer steps change the error by under 1%.
@@ -39,30 +39,33 @@ def remove_ringing(
         A new series, in the same units.
     """
     require_series(series, region)
-    slice_axis = range(3)[slice_axis]
+    wanted = np.ones(series.shape[:3], bool) if region is None else region
     result = np.empty_like(series, np.float32)
-    source, target = (np.moveaxis(array, slice_axis, 2).T for array in (series, result))
-    height, width = source.shape[2:]
+    return correct_volumes(ringing_filter(wanted, slice_axis), series, result)
+
+
+def ringing_filter(region: np.ndarray, slice_axis: int) -> VolumeFilter:
+    """Return what `remove_ringing` does to each volume."""
+    planes = np.moveaxis(region, slice_axis, 2).T
+    height, width = planes.shape[1:]
     # Each axis is unrung in the part of the image whose fine detail runs along that axis.
     down = 1 + np.cos(2 * np.pi * fft.fftfreq(height))[:, None]
     along = 1 + np.cos(2 * np.pi * fft.rfftfreq(width))
     for_rows = ((down + 1e-9) / (down + along + 2e-9)).astype(np.float32)
-    wanted = np.ones(series.shape[:3], bool) if region is None else region
-    planes = enumerate(np.moveaxis(wanted, slice_axis, 2).T)
-    boxes = {index: bounding_box(plane) for index, plane in planes if plane.any()}
+    boxes = {index: bounding_box(plane) for index, plane in enumerate(planes) if plane.any()}
     row_shifts, column_shifts = _Shifter(width), _Shifter(height)
 
-    def unring(volume: int) -> None:
-        slices = np.ascontiguousarray(source[volume], np.float32)
+    def unring(volume: np.ndarray, number: int) -> np.ndarray:
+        require_finite(volume, number)
+        slices = np.array(np.moveaxis(volume, slice_axis, 2).T, np.float32, order="C")
         rows = fft.irfft2(fft.rfft2(slices) * for_rows, s=(height, width))
-        target[volume] = slices
         for index, (ys, xs) in boxes.items():
             whole, part = slices[index], rows[index]
             columns = column_shifts.unring(whole[:, xs] - part[:, xs], ys)
-            target[volume, index, ys, xs] = columns + row_shifts.unring(part[ys].T, xs).T
+            whole[ys, xs] = columns + row_shifts.unring(part[ys].T, xs).T
+        return np.moveaxis(slices.T, 2, slice_axis)
 
-    parallel_map(unring, range(series.shape[3]))
-    return result
+    return unring
 
 
 class _Shifter:

@@ -73,7 +73,7 @@ def measure_levels(
     Levels
     """
     core = Core(mask, slice_axis)
-    signal = np.abs(np.nan_to_num(series[core.voxels], posinf=0, neginf=0))
+    signal = np.abs(np.nan_to_num(shapes.samples_at(series, core.voxels), posinf=0, neginf=0))
     means = np.array([signal[own].mean(axis=0) for own in core.slices.values()], float).T + _TINY
     shares = np.array([len(own) for own in core.slices.values()], float)
     brain = np.empty(len(gradients))
@@ -99,7 +99,7 @@ def _without_outlier_slices(means: np.ndarray, shares: np.ndarray) -> np.ndarray
 def _air(series: np.ndarray, mask: np.ndarray, first_b0: int) -> np.ndarray | None:
     outside = np.argwhere(~ndimage.maximum_filter(mask, size=7))
     voxels = tuple(outside[:: 1 + len(outside) // _MOST_VOXELS].T)
-    samples = np.abs(np.nan_to_num(series[voxels], posinf=0, neginf=0))
+    samples = np.abs(np.nan_to_num(shapes.samples_at(series, voxels), posinf=0, neginf=0))
     usable = np.mean(samples > 0, axis=1) > 0.8
     if usable.sum() < _LEAST_AIR:
         return None

@@ -57,8 +57,9 @@ def draw_figures(
             _LOG.exception("the figure %r could not be drawn", title)
             return [panels.note(f"This figure could not be drawn: {explain(error)}")]
 
-    sections = []
-    for title, drawn in zip(_SECTIONS, each(attempt, list(_SECTIONS)), strict=True):
+    # The slowest come late in the page. Begun last, they would leave the other cores idle.
+    sections, backwards = [], list(each(attempt, list(reversed(_SECTIONS))))
+    for title, drawn in zip(_SECTIONS, reversed(backwards), strict=True):
         for number, picture in enumerate(pictures(drawn), start=1):
             name = f"{record.prefix}_desc-{names.label(title.title())}{number}_figure.webp"
             picture["image"] = write_bytes(index.with_name(name), picture["image"]).name
