@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from hydiprep import preproc
 from hydiprep.acquisition import read_gradients
+from hydiprep.errors import UsageError
 from hydiprep.io.images import Image
 from hydiprep.preproc.trajectory import smooth_path
 from hydiprep.simulate import Phantom, scan, true_maps
@@ -183,3 +184,18 @@ def test_smoothing_keeps_real_movements(rng, kind):
     measured = true + rng.normal(0, 0.07, true.shape)
     error = smooth_path(measured, np.full(6, 0.07), times, directions) - true
     assert np.abs(error).max() < 0.25 and rms(error) < 0.7 * rms(measured - true)
+
+
+@pytest.mark.parametrize("shape", [(7, 9, 10), (8, 9, 10, 1), (8, 9)])
+def test_resampling_refuses_a_region_of_another_shape(shape):
+    still = preproc.Geometry(preproc.Grid((8, 9, 10), np.eye(4)), np.eye(4)[None], np.zeros((1, 3)))
+    with pytest.raises(UsageError, match=r"but the volumes are \(8, 9, 10\)"):
+        preproc.resample(np.ones((8, 9, 10, 1)), still, np.ones(shape, bool))
+
+
+def test_resampling_refuses_a_gap_that_would_spread():
+    still = preproc.Geometry(preproc.Grid((8, 9, 10), np.eye(4)), np.eye(4)[None], np.zeros((1, 3)))
+    series = np.ones((8, 9, 10, 1))
+    series[3, 3, 3] = np.nan
+    with pytest.raises(UsageError, match=r"volume 0 .* holds NaN"):
+        preproc.resample(series, still)

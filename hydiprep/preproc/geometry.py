@@ -9,7 +9,7 @@ import numpy as np
 from hydiprep.io.series import VolumeFilter
 from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.numerics.sampling import sample_cubic, sample_linear
-from hydiprep.preproc.series import correct_volumes
+from hydiprep.preproc.series import correct_volumes, require_finite, require_series
 
 
 def phase_vector(direction: str | None, readout_time: float | None = None) -> np.ndarray:
@@ -223,6 +223,7 @@ def resample(
     ndarray of float32, shape (x, y, z, volumes)
         The corrected series, on the same grid and in the same units.
     """
+    require_series(series, region)
     where = np.ones(series.shape[:3], bool) if region is None else region
     result = np.empty(series.shape, np.float32, order="F")
     return correct_volumes(resampling_filter(geometry, where, signed), series, result)
@@ -234,6 +235,7 @@ def resampling_filter(geometry: Geometry, region: np.ndarray, signed: bool) -> V
     stored = np.flatnonzero(region.T)
 
     def correct(volume: np.ndarray, index: int) -> np.ndarray:
+        require_finite(volume, index)
         values = sample_cubic(volume, probe.locate(geometry, index))
         values = values if signed else np.maximum(values, 0)
         result = np.array(volume, np.float32, order="F")

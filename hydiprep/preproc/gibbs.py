@@ -46,7 +46,7 @@ def remove_ringing(
 
 def ringing_filter(region: np.ndarray, slice_axis: int) -> VolumeFilter:
     """Return what `remove_ringing` does to each volume."""
-    planes = np.moveaxis(region, slice_axis, 2).T
+    planes = np.moveaxis(region != 0, slice_axis, 2).T
     height, width = planes.shape[1:]
     # Each axis is unrung in the part of the image whose fine detail runs along that axis.
     down = 1 + np.cos(2 * np.pi * fft.fftfreq(height))[:, None]
