@@ -113,6 +113,19 @@ def test_third_peaks_beside_mrtrix3(rng, tmp_path, scheme, tissue, sigma):
     assert false < min(0.1, peer_false + 0.02) and true > peer_true - 0.1
 
 
+@pytest.mark.parametrize(("scheme", "snr"), [("hydi", 23), ("hcp", 30)])
+def test_a_dispersed_bundle_across_a_tight_one_has_no_third_peak(rng, scheme, snr):
+    gradients, (first, second) = SCHEMES[scheme](), crossing_axes(N, 90, rng)
+    wide, tight = (replace(STICK_WM, kappa=kappa) for kappa in (4, 30))
+    crossed = 0.65 * wide.signal(gradients, first) + 0.35 * tight.signal(gradients, second)
+    rest = [
+        t.signal(gradients, random_axes(k * N, rng)) for t, k in ((STICK_WM, 2), (GM, 8), (CSF, 2))
+    ]
+    sigma = STICK_WM.s0 / snr
+    peaks = fit_csd(add_noise(np.vstack([crossed, *rest]), sigma, rng), gradients, noise=sigma)
+    assert figure("share with three", np.mean(count_peaks(peaks["peaks"][:N]) == 3)) < 0.1
+
+
 def test_one_voxel_is_fitted_as_a_row_of_one():
     gradients, axis = SCHEMES["hydi"](), np.array([[0.0, 0.6, 0.8]])
     peaks = fit_csd(FIBRE.signal(gradients, axis)[0], gradients)["peaks"]

@@ -1,7 +1,7 @@
 """Fitting one or two dispersed (Watson) bundles to voxels whose fibre ODF is roughly known."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from hydiprep.numerics import harmonics
 from hydiprep.numerics.eigen import symmetric_eigen
 
 _KAPPAS = np.geomspace(0.7, 40, 24)
+# The places in it that are tried for two bundles: equal ones, and some unequal ones over 3.
+_FIRST, _SECOND = np.transpose([*((k, k) for k in range(24)), *permutations(range(9, 24, 2), 2)])
 
 
 def even_legendre(cosines: np.ndarray, count: int) -> np.ndarray:
@@ -18,17 +20,17 @@ def even_legendre(cosines: np.ndarray, count: int) -> np.ndarray:
 
 
 class Bundles(NamedTuple):
-    """A fit of each voxel. Its bundles have one κ."""
+    """A fit of each voxel."""
 
     axes: np.ndarray  # bundles × voxels × 3
     amounts: np.ndarray  # bundles × voxels
-    kappas: np.ndarray
+    kappas: np.ndarray  # bundles × voxels
     explained: np.ndarray  # the sum of squares
 
     def odf(self, voxels: np.ndarray) -> np.ndarray:
         """Return its shape on `harmonics.hemisphere`, at any scale."""
         cosines = self.axes[:, voxels] @ harmonics.hemisphere().T
-        watson = np.exp(self.kappas[voxels, None] * (cosines**2 - 1))
+        watson = np.exp(self.kappas[:, voxels, None] * (cosines**2 - 1))
         return np.sum(self.amounts[:, voxels, None] * watson, axis=0)
 
 
@@ -46,17 +48,25 @@ class Cones:
         nodes = (np.arange(200) + 0.5) / 200
         watson = np.exp(np.outer(_KAPPAS, nodes**2 - 1))
         self._cones = watson @ even_legendre(nodes, fibre.shape[1]) / watson.sum(axis=1)[:, None]
-        self._pairs = np.einsum("kl,km->lmk", self._cones, self._cones).reshape(-1, len(_KAPPAS))
+        self._alike, self._paired = (
+            np.einsum("kl,km->lmk", a, b).reshape(-1, len(a))
+            for a, b in ((self._cones, self._cones), (self._cones[_FIRST], self._cones[_SECOND]))
+        )
 
     def one(self, samples: np.ndarray, fibres: np.ndarray) -> Bundles:
         axes = self._mean_axes(fibres)
         terms, (rest, by_tissues) = self._terms(axes), self._without_tissues(samples)
-        gains = np.maximum(self._along(terms, rest), 0) ** 2 / self._overlap(terms, terms)
+        gains = np.maximum(self._along(terms, rest), 0) ** 2 / self._power(terms)
         kappas, explained = _KAPPAS[gains.argmax(axis=1)], by_tissues + gains.max(axis=1)
-        return Bundles(axes[None], np.ones((1, len(axes))), kappas, explained)
+        return Bundles(axes[None], np.ones((1, len(axes))), kappas[None], explained)
 
-    def two(self, samples: np.ndarray, fibres: np.ndarray, peaks: np.ndarray) -> Iterator[Bundles]:
-        """Share the fibres out between each pair of the peaks in turn."""
+    def two(
+        self, samples: np.ndarray, fibres: np.ndarray, peaks: np.ndarray, price: np.ndarray
+    ) -> Iterator[Bundles]:
+        """Share the fibres out between each pair of the peaks in turn.
+
+        A second κ costs ``price``, which is taken off what the fit explains.
+        """
         rest, by_tissues = self._without_tissues(samples)
         for pair in combinations(harmonics.unit(peaks).swapaxes(0, 1), 2):
             axes = np.array(pair)
@@ -64,13 +74,15 @@ class Cones:
                 nearer = np.greater(*np.abs(axes @ self._axes.T))
                 axes = np.array([self._mean_axes(fibres * own) for own in (nearer, ~nearer)])
             first, second = map(self._terms, axes)
-            a, b = self._along(first, rest), self._along(second, rest)
-            aa, bb = self._overlap(first, first), self._overlap(second, second)
-            ab = self._overlap(first, second)
+            a, b = self._along(first, rest)[:, _FIRST], self._along(second, rest)[:, _SECOND]
+            aa, bb = self._power(first)[:, _FIRST], self._power(second)[:, _SECOND]
+            ab = _overlap(first, second) @ self._paired
             amounts = np.array([a * bb - b * ab, b * aa - a * ab]) / (aa * bb - ab**2)
             gains = np.where((amounts > 0).all(axis=0), amounts[0] * a + amounts[1] * b, -np.inf)
+            gains -= np.outer(price, _FIRST != _SECOND)
             best, explained = gains.argmax(axis=1), by_tissues + gains.max(axis=1)
-            yield Bundles(axes, amounts[:, range(len(best)), best], _KAPPAS[best], explained)
+            kappas = _KAPPAS[[_FIRST[best], _SECOND[best]]]
+            yield Bundles(axes, amounts[:, range(len(best)), best], kappas, explained)
 
     def _mean_axes(self, fibres: np.ndarray) -> np.ndarray:
         return symmetric_eigen(fibres @ self._products)[1]
@@ -92,5 +104,9 @@ class Cones:
     def _along(self, terms: np.ndarray, rest: np.ndarray) -> np.ndarray:
         return np.einsum("vln,vn->vl", terms, rest) @ self._cones.T
 
-    def _overlap(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return (first @ second.swapaxes(1, 2)).reshape(len(first), len(self._pairs)) @ self._pairs
+    def _power(self, terms: np.ndarray) -> np.ndarray:
+        return _overlap(terms, terms) @ self._alike
+
+
+def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (first @ second.swapaxes(1, 2)).reshape(len(first), first.shape[1] ** 2)

@@ -19,6 +19,7 @@ _LEAST_KAPPA, _LEAST_KAPPA_OF_TWO = 2, 4
 # How much worse than the free fit a simpler one may be, in noise variances. A cone's bound is for
 # each weight of the free fit, of which chance gives one.
 _TWO_BUNDLES_EXCESS, _CONE_EXCESS = 8, 2.5
+_AIC = 2  # what one more parameter must gain, in noise variances
 
 
 class FibreFit:
@@ -69,8 +70,8 @@ class FibreFit:
         by_three = self._near(correlations[rows], three, _BUNDLE_RADIUS)[1]
         price = 3 * np.log(samples.shape[1]) * variance[rows]
         to_beat = np.maximum(cone_bound[rows], by_three - price)
-        for cones in self._cones.two(samples[rows], fibres[rows], three):
-            better = (cones.explained > to_beat) & (cones.kappas > _LEAST_KAPPA_OF_TWO)
+        for cones in self._cones.two(samples[rows], fibres[rows], three, _AIC * variance[rows]):
+            better = (cones.explained > to_beat) & (cones.kappas.mean(axis=0) > _LEAST_KAPPA_OF_TWO)
             to_beat[better] = cones.explained[better]
             redraw(rows[better], cones.odf(better))
 
@@ -79,7 +80,7 @@ class FibreFit:
         bundles, by_bundles = self._near(correlations[rows], peaks[rows], _BUNDLE_RADIUS)
         cone = self._cones.one(samples[rows], fibres[rows])
         one = cone.explained > np.maximum(cone_bound[rows], by_bundles)
-        one &= cone.kappas > _LEAST_KAPPA
+        one &= cone.kappas[0] > _LEAST_KAPPA
         two = (by_bundles > narrow_bound[rows]) & ~one & ~peaks[rows, 2].any(axis=1)
         redraw(rows[two], bundles[two, self._first :])
         redraw(rows[one], cone.odf(one))
