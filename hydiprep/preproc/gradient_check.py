@@ -12,6 +12,7 @@ from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradient_files import image_to_world
 from hydiprep.models.tensor import quick_tensor
 from hydiprep.numerics import shapes
+from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.grid import Grid
 from hydiprep.numerics.sampling import inside, sample_linear
 
@@ -136,7 +137,7 @@ def check_gradients(
 
     frame = image_to_world(grid.affine)
     candidates = {name: frame @ matrix @ frame.T for name, matrix in rearrangements().items()}
-    scores = {name: agreement(correction) for name, correction in candidates.items()}
+    scores = dict(zip(candidates, parallel_map(agreement, candidates.values()), strict=True))
     given = scores.pop("x y z")
     leads = {name: _lead(given, score) for name, score in scores.items()}
     rival = min(leads, key=leads.__getitem__)
