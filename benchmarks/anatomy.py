@@ -4,7 +4,7 @@ import numpy as np
 from dipy.align import affine_registration, syn_registration
 from scipy import ndimage
 
-from benchmarks.harness import PAPER, Bench, mrtrix, report, timed
+from benchmarks.harness import PAPER, Bench, mrtrix, report_race, timed
 from hydiprep import anatomy, models
 from hydiprep.anatomy import icbm
 from hydiprep.anatomy.affine import Channels
@@ -57,9 +57,10 @@ def run(bench: Bench) -> None:
         axis_angle(found[:, :3], bench.truth["peaks"][single, :3]).mean()
         for found in (peaks[single], PeakFinder(8, 1)(bench.load("fibre")[single]))
     ]
-    report(
+    report_race(
         "`csd` against `dwi2fod msmt_csd`",
-        peer / own.seconds,
+        own.seconds,
+        peer,
         "≥ 10",
         "error {:.1f}° against {:.1f}°".format(*errors),
     )
@@ -72,7 +73,7 @@ def run(bench: Bench) -> None:
         ),
         repeats=2,
     )
-    report("Peaks against `sh2peaks`", peer / own.seconds, "≥ 10")
+    report_race("Peaks against `sh2peaks`", own.seconds, peer, "≥ 10")
 
     qa = _unmasked(bench, models.fit_gqi(bench.voxels, HYDI, noise=PAPER.noise)["qa"])
     mask = bench.save("mask", bench.mask)
@@ -99,9 +100,10 @@ def run(bench: Bench) -> None:
         20,
     )
     peer = mrtrix("tckgen", folder / "fod.nii", folder / "theirs.tck", *options).seconds
-    report(
+    report_race(
         "Tracking against `tckgen` SD_STREAM",
-        peer / timed(track, repeats=2).seconds,
+        timed(track, repeats=2).seconds,
+        peer,
         "≥ 1",
         "same count, step and angle",
     )
@@ -143,9 +145,10 @@ def _registration(bench: Bench) -> None:
         2 * np.sum(white & (cost.result > 0.5)) / (white.sum() + np.sum(cost.result > 0.5))
         for cost in (own, peer)
     )
-    report(
+    report_race(
         "Registration and regions against DIPY's affine and SyN",
-        peer.seconds / own.seconds,
+        own.seconds,
+        peer.seconds,
         "≥ 2",
         "WM Dice {:.3f} against {:.3f}".format(*dice),
     )

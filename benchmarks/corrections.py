@@ -9,7 +9,7 @@ from dipy.core.gradients import gradient_table
 from nibabel.affines import apply_affine
 from scipy import stats
 
-from benchmarks.harness import CORES, PAPER, Bench, Cost, mrtrix, report, rms, timed
+from benchmarks.harness import CORES, PAPER, Bench, Cost, mrtrix, report_race, rms, timed
 from hydiprep import preproc
 from hydiprep.simulate import scan
 
@@ -19,7 +19,7 @@ def _compare(what: str, own: Cost, peer: Cost, target: str, errors: list[float])
         f"RMS error {errors[0]:.2f} against {errors[1]:.2f}; {own.gigabytes:.1f} GB against"
         f" {peer.gigabytes:.1f}"
     )
-    report(what, peer.seconds / own.seconds, target, detail)
+    report_race(what, own.seconds, peer.seconds, target, detail)
 
 
 def _ringing_series() -> tuple[np.ndarray, np.ndarray]:
@@ -105,9 +105,5 @@ def _motion(bench: Bench) -> None:
         f"error {ours[-50:].mean():.2f} mm at b = 9375, {ours.max():.2f} at worst; DIPY"
         f" {theirs[-1]:.1f} mm at b = 9375; {own.gigabytes:.1f} GB"
     )
-    report(
-        "Motion against DIPY's `motion_correction`",
-        peer.seconds / 3 * 101 / CORES / own.seconds,
-        "≥ 5",
-        detail,
-    )
+    whole = peer.seconds / 3 * 101 / CORES
+    report_race("Motion against DIPY's `motion_correction`", own.seconds, whole, "≥ 5", detail)

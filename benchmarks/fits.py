@@ -15,7 +15,7 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import least_squares
 from scipy.stats import gmean
 
-from benchmarks.harness import PAPER, Bench, Cost, report, timed
+from benchmarks.harness import PAPER, Bench, Cost, report, report_race, timed
 from hydiprep import models
 from hydiprep.acquisition import Gradients
 from hydiprep.models.cylinder import cylinder_attenuation
@@ -37,13 +37,17 @@ def _race(
 ) -> tuple[Cost, Cost, slice]:
     """Return both costs per voxel, and which voxels the peer fitted."""
     some = slice(None, None, len(signal) // subset)
-    ours(signal[:50])
-    own, peer = timed(lambda: ours(signal), 1, 2), timed(lambda: theirs(signal[some]), 1)
+    ours(signal[:50]), theirs(signal[:2])
+    own, peer = timed(lambda: ours(signal), 1, 2), timed(lambda: theirs(signal[some]), 1, 2)
     return (
         own._replace(seconds=own.seconds / len(signal)),
         peer._replace(seconds=peer.seconds / len(signal[some])),
         some,
     )
+
+
+def _report(what: str, own: Cost, peer: Cost, target: str, detail: str = "") -> None:
+    report_race(what, 1e6 * own.seconds, 1e6 * peer.seconds, target, detail, "µs a voxel")
 
 
 def _peaks(model: Any) -> Callable[[np.ndarray], np.ndarray]:
@@ -105,18 +109,20 @@ def run(bench: Bench) -> None:
         lambda s: models.fit_tensor(s, HYDI), lambda s: nlls.fit(s).fa, brain, 3000
     )
     difference = np.median(np.abs(own.result["fa_all"][some] - peer.result))
-    report(
+    _report(
         "`tensor` (both fits) against DIPY's NLLS",
-        peer.seconds / own.seconds,
+        own,
+        peer,
         "≥ 20",
         f"median FA difference {difference:.0e}",
     )
 
     own, peer, some = _race(lambda s: models.fit_biexp(s, HYDI), _scipy_biexp, brain, 600)
     better = np.mean(own.result["rms"][some] <= 1.001 * peer.result + 1e-6)
-    report(
+    _report(
         "`biexp` against a SciPy loop",
-        peer.seconds / own.seconds,
+        own,
+        peer,
         "≥ 100",
         f"residual no worse in {better:.1%}",
     )
@@ -147,7 +153,7 @@ def run(bench: Bench) -> None:
             lambda s, fit=fit, gradients=gradients: fit(s, gradients), theirs, signal, subset
         )
         # DIPY's peaks lie on its sphere's vertices, so their errors would not compare with ours.
-        report(f"`{name}` with peaks against DIPY's", peer.seconds / own.seconds, target)
+        _report(f"`{name}` with peaks against DIPY's", own, peer, target)
 
     tubes = add_noise(
         np.array([cylinders(raguin(), axis[None]) for axis in random_axes(100, rng)]).repeat(
@@ -160,9 +166,10 @@ def run(bench: Bench) -> None:
         lambda s: models.fit_quaq(s, raguin(), fibre_radius=50), _scipy_quaq, tubes, 100
     )
     medians = 1e3 * np.median(own.result["dperp"]), 1e3 * np.median(peer.result)
-    report(
+    _report(
         "`quaq` against a SciPy loop",
-        peer.seconds / own.seconds,
+        own,
+        peer,
         "≥ 50",
         "D⊥ {:.2f} against {:.2f}; true 2".format(*medians),
     )

@@ -118,6 +118,14 @@ def report(what: str, ratio: float, target: str, detail: str = "", unit: str = "
     )
 
 
+def report_race(
+    what: str, own: float, peer: float, target: str, detail: str = "", unit: str = "s"
+) -> None:
+    """Print how many times faster we are, with both times."""
+    times = f"{own:.3g} {unit} against {peer:.3g} {unit}"
+    report(what, peer / own, target, f"{times}; {detail}" if detail else times)
+
+
 @dataclass
 class Bench:
     """A paper-size phantom on disk and in memory."""

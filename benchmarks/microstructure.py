@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from dipy.reconst.dki import DiffusionKurtosisModel
 
-from benchmarks.harness import PAPER, Bench, command, report, rms, timed
+from benchmarks.harness import PAPER, Bench, command, report, report_race, rms, timed
 from hydiprep.acquisition import Gradients, write_gradients
 from hydiprep.io.images import Image, write_image
 from hydiprep.models import fit_dki, fit_noddi
@@ -63,7 +63,8 @@ def _noddi(bench: Bench, python: str) -> None:
             for maps in (own.result, theirs)
         )
         detail = "RMS errors of ndi, odi, fwf: {} against {}".format(*errors)
-        report(f"`noddi` against AMICO, {name}", seconds * len(brain) / own.seconds, "≥ 20", detail)
+        what = f"`noddi` against AMICO, {name}"
+        report_race(what, own.seconds, seconds * len(brain), "≥ 20", detail)
     walks = Path(os.environ.get("HYDIPREP_TEST_DATA", "../shared/data"), "montecarlo")
     if walks.is_dir():
         bvals, bvecs, signal, truth = (
@@ -87,9 +88,8 @@ def run(bench: Bench) -> None:
 
     own = timed(lambda: fit_dki(brain, gradients, noise=PAPER_NOISE), 1, 2).seconds / len(brain)
     peer = timed(theirs, 1, 2).seconds / len(some)
-    report(
-        "`dki` against DIPY, with three kurtoses", peer / own, "≥ 50", f"{own * 1e6:.1f} µs a voxel"
-    )
+    what = "`dki` against DIPY, with three kurtoses"
+    report_race(what, 1e6 * own, 1e6 * peer, "≥ 50", unit="µs a voxel")
     if python := os.environ.get("HYDIPREP_AMICO_PYTHON"):
         _noddi(bench, python)
     else:
