@@ -26,6 +26,7 @@ from hydiprep.io.text import read_json
 from hydiprep.numerics import shapes
 from hydiprep.preproc.geometry import Fields, mean_stretch, resampling_filter
 from hydiprep.preproc.gibbs import ringing_filter
+from hydiprep.preproc.series import refusing_gaps
 
 
 def slice_axis_trait() -> Any:
@@ -74,7 +75,7 @@ class RemoveRinging(Step):
         if path := self._given("mask_file"):
             mask = read_mask(Path(path), image.grid)
             region = shapes.surroundings(mask, image.grid.zooms, shapes.CORRECTED_MARGIN)
-        unring = ringing_filter(region, self.inputs.slice_axis)
+        unring = refusing_gaps(ringing_filter(region, self.inputs.slice_axis))
         return {"dwi_file": map_volumes(unring, image, self._folder / "dwi.nii")}
 
 
@@ -155,7 +156,7 @@ class Resample(_Geometric):
             )
         region = shapes.surroundings(self._mask, grid.zooms, shapes.CORRECTED_MARGIN)
         signed = self._given("noise_findings", {}).get("NoiseModel") == "gaussian"
-        correct = resampling_filter(geometry, region, signed)
+        correct = refusing_gaps(resampling_filter(geometry, region, signed))
         results = {"dwi_file": map_volumes(correct, self._image, self._folder / "dwi.nii")}
         if path := self._given("noise_file"):
             noise = self._read_beside(path) * mean_stretch(geometry)

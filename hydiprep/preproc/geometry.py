@@ -9,7 +9,7 @@ import numpy as np
 from hydiprep.io.series import VolumeFilter
 from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.numerics.sampling import sample_cubic, sample_linear
-from hydiprep.preproc.series import correct_volumes, require_finite, require_series
+from hydiprep.preproc.series import correct_volumes, require_series
 
 
 def phase_vector(direction: str | None, readout_time: float | None = None) -> np.ndarray:
@@ -235,7 +235,6 @@ def resampling_filter(geometry: Geometry, region: np.ndarray, signed: bool) -> V
     stored = np.flatnonzero(region.T)
 
     def correct(volume: np.ndarray, index: int) -> np.ndarray:
-        require_finite(volume, index)
         values = sample_cubic(volume, probe.locate(geometry, index))
         values = values if signed else np.maximum(values, 0)
         result = np.array(volume, np.float32, order="F")

@@ -6,7 +6,7 @@ from scipy import fft
 from hydiprep.io.series import VolumeFilter
 from hydiprep.numerics.kernels import kernel
 from hydiprep.numerics.shapes import bounding_box
-from hydiprep.preproc.series import correct_volumes, require_finite, require_series
+from hydiprep.preproc.series import correct_volumes, require_series
 
 LEAST_WIDTH = 16  # voxels; the plan leaves this step out for narrower slices
 # The unshifted line comes first, and so wins ties. Finer steps change the error by under 1%.
@@ -55,8 +55,7 @@ def ringing_filter(region: np.ndarray, slice_axis: int) -> VolumeFilter:
     boxes = {index: bounding_box(plane) for index, plane in enumerate(planes) if plane.any()}
     row_shifts, column_shifts = _Shifter(width), _Shifter(height)
 
-    def unring(volume: np.ndarray, number: int) -> np.ndarray:
-        require_finite(volume, number)
+    def unring(volume: np.ndarray, _: int) -> np.ndarray:
         slices = np.array(np.moveaxis(volume, slice_axis, 2).T, np.float32, order="C")
         rows = fft.irfft2(fft.rfft2(slices) * for_rows, s=(height, width))
         for index, (ys, xs) in boxes.items():

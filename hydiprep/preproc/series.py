@@ -13,10 +13,20 @@ def require_series(series: np.ndarray, mask: np.ndarray | None) -> None:
     if mask is not None and mask.shape != series.shape[:3]:
         raise UsageError(f"the mask is {mask.shape}, but the volumes are {series.shape[:3]}.")
     for index, volume in enumerate(np.moveaxis(series, 3, 0)):
-        require_finite(volume, index)
+        _require_finite(volume, index)
 
 
-def require_finite(volume: np.ndarray, index: int) -> None:
+def refusing_gaps(correct: VolumeFilter) -> VolumeFilter:
+    """Add `require_series`' check of the values, for a series that is never held whole."""
+
+    def checked(volume: np.ndarray, index: int) -> np.ndarray:
+        _require_finite(volume, index)
+        return correct(volume, index)
+
+    return checked
+
+
+def _require_finite(volume: np.ndarray, index: int) -> None:
     if not np.isfinite(volume).all():
         raise UsageError(
             f"volume {index} (counting from 0) holds NaN or infinity, which would spread."
