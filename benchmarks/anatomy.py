@@ -6,13 +6,13 @@ from scipy import ndimage
 
 from benchmarks.harness import PAPER, Bench, mrtrix, report_race, timed
 from hydiprep import anatomy, models
-from hydiprep.anatomy import icbm
-from hydiprep.anatomy.affine import Channels
-from hydiprep.anatomy.registration import tissue_contrast
+from hydiprep.anatomy.registration import icbm
+from hydiprep.anatomy.registration.affine import Channels
+from hydiprep.anatomy.registration.templates import tissue_contrast
 from hydiprep.io.streamlines import write_streamlines
 from hydiprep.models.floor import floor_treatment
-from hydiprep.models.responses import TissueSample
-from hydiprep.models.tensor import quick_tensor
+from hydiprep.models.microstructure.tensor import quick_tensor
+from hydiprep.models.orientation.responses import TissueSample
 from hydiprep.numerics.blocks import parallel_map, voxel_blocks
 from hydiprep.numerics.grid import Grid, regrid
 from hydiprep.numerics.harmonics import axis_angle

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.harness import CORES, PAPER, Bench, command, report, timed
 from hydiprep.io.images import write_image
-from hydiprep.models.tensor import quick_tensor
+from hydiprep.models.microstructure.tensor import quick_tensor
 from hydiprep.numerics.grid import Grid
 from hydiprep.preproc.coregistration import coregister
 from hydiprep.preproc.mask import mean_volume

@@ -18,7 +18,7 @@ from scipy.stats import gmean
 from benchmarks.harness import PAPER, Bench, Cost, report, report_race, timed
 from hydiprep import models
 from hydiprep.acquisition import Gradients
-from hydiprep.models.cylinder import cylinder_attenuation
+from hydiprep.models.microstructure.cylinder import cylinder_attenuation
 from hydiprep.numerics.blocks import parallel_map, voxel_blocks
 from hydiprep.simulate.schemes import cartesian, raguin
 from hydiprep.simulate.tissues import add_noise, random_axes

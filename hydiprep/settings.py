@@ -8,24 +8,25 @@ from hydiprep.errors import UsageError
 
 __all__ = ["Settings"]
 
-# Each is a module of hydiprep.models with a MODEL. They are listed here, as --help loads no NumPy.
-BUILT_IN_MODELS = (
-    "tensor",
-    "shells",
-    "biexp",
-    "dsi",
-    "qspace",
-    "qball",
-    "gqi",
-    "decon",
-    "csd",
-    "noddi",
-    "dki",
-    "mdti",
-    "quaq",
-    "mapmri",
-    "fwdti",
-)
+# The module of hydiprep.models that holds each MODEL. They are named and not imported, so that
+# --help need not load NumPy.
+BUILT_IN_MODELS = {
+    "tensor": "microstructure.tensor",
+    "shells": "qspace.shells",
+    "biexp": "qspace.biexp",
+    "dsi": "qspace.dsi",
+    "qspace": "qspace.direct",
+    "qball": "orientation.qball",
+    "gqi": "orientation.gqi",
+    "decon": "orientation.decon",
+    "csd": "orientation.csd",
+    "noddi": "microstructure.noddi",
+    "dki": "microstructure.dki",
+    "mdti": "microstructure.mdti",
+    "quaq": "microstructure.quaq",
+    "mapmri": "qspace.mapmri",
+    "fwdti": "microstructure.fwdti",
+}
 CORRECTIONS = ("denoise", "gibbs", "motion", "fieldmaps")
 IGNORABLE = (*CORRECTIONS, "phase", "bias", "screening", "anat")
 _ALWAYS_WANTED = ("bias", "screening", "anat")  # they are of use on preprocessed data too

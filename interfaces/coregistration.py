@@ -15,7 +15,7 @@ from hydiprep.io.atomic import write_json
 from hydiprep.io.transforms import write_itk_transform
 from hydiprep.io.volumes import read_volume
 from hydiprep.models import MODELS
-from hydiprep.models.tensor import inner_volumes, quick_tensor
+from hydiprep.models.microstructure.tensor import inner_volumes, quick_tensor
 from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import transform_points
 from hydiprep.numerics.sampling import inside, sample_linear

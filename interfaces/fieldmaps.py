@@ -19,9 +19,9 @@ from hydiprep.interfaces.ports import (
 )
 from hydiprep.io.images import Image, write_image
 from hydiprep.numerics.sampling import inside, sample_linear
-from hydiprep.preproc import blips, gradient_echo
 from hydiprep.preproc.bands import bands
-from hydiprep.preproc.distortion import carry_field, unwarp
+from hydiprep.preproc.distortion import blips, gradient_echo
+from hydiprep.preproc.distortion.field import carry_field, unwarp
 
 _LEAST_COVERED, _NEARLY_ALL = 0.25, 0.98
 _LEAST_ALIGNED = 0.15  # of the magnitude's detail

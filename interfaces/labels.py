@@ -9,7 +9,7 @@ import numpy as np
 from nipype.interfaces.base import isdefined, traits
 
 from hydiprep.anatomy import Label
-from hydiprep.anatomy.labels import (
+from hydiprep.anatomy.labels.images import (
     lost_between_voxels,
     read_label_image,
     read_own_labels,

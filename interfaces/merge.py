@@ -21,7 +21,7 @@ from hydiprep.interfaces.ports import (
 from hydiprep.io.images import Image, read_mask, write_image
 from hydiprep.numerics.grid import Grid
 from hydiprep.preproc import brain_mask
-from hydiprep.preproc.merge import intensity_scales, patch_gaps
+from hydiprep.preproc.intensity.merge import intensity_scales, patch_gaps
 
 
 class _MergeRunsInputSpec(StepInputSpec):

@@ -18,8 +18,9 @@ from hydiprep.interfaces.ports import (
 from hydiprep.io.images import Image, write_image
 from hydiprep.numerics import chi, shapes
 from hydiprep.numerics.grid import regrid
-from hydiprep.preproc import noise_findings, noise_maps
-from hydiprep.preproc.noise_model import KINDS
+from hydiprep.preproc.noise import findings as noise_findings
+from hydiprep.preproc.noise import maps as noise_maps
+from hydiprep.preproc.noise.model import KINDS
 
 
 class _InRAS(SeriesStep):

@@ -12,7 +12,7 @@ from hydiprep.interfaces.ports import (
     files,
 )
 from hydiprep.io.images import Image, write_image
-from hydiprep.preproc import phase
+from hydiprep.preproc.noise import phase
 
 
 def _read_complex(first: Path, second: Path) -> np.ndarray:

@@ -18,7 +18,7 @@ from hydiprep.io.atomic import write_json
 from hydiprep.io.tables import write_table
 from hydiprep.io.text import read_json
 from hydiprep.models import MODELS
-from hydiprep.models.tensor import INNER_BMAX, inner_volumes, quick_tensor
+from hydiprep.models.microstructure.tensor import INNER_BMAX, inner_volumes, quick_tensor
 from hydiprep.numerics import shapes
 
 _MOST_VOXELS = 40_000

@@ -11,14 +11,14 @@ from nipype.interfaces import fsl
 from nipype.interfaces.base import File, traits
 
 from hydiprep.anatomy import Label, segment_tissues
-from hydiprep.anatomy.segmentation import (
+from hydiprep.anatomy.segmentation.hmrf import (
     BY_RISING_PO,
     LEAST_PO_CONTRAST,
     TISSUES,
     po_contrast,
     suppress_edge_voxels,
 )
-from hydiprep.anatomy.tissue_classes import FEATURES, classify_tissues
+from hydiprep.anatomy.segmentation.tissue_classes import FEATURES, classify_tissues
 from hydiprep.bids import names
 from hydiprep.bids.sidecars import stated_channels
 from hydiprep.errors import UsageError
@@ -131,8 +131,8 @@ class _ClassifyTissuesOutputSpec(_TissuesOutputSpec):
 class ClassifyTissues(_Tissues, SeriesStep):
     """GM, WM and CSF at any b: from Po where it has the contrast, and else from other features.
 
-    See `hydiprep.anatomy.tissue_classes.classify_tissues`, whose classes also show whether Po
-    differs between grey and white matter.
+    See `hydiprep.anatomy.classify_tissues`, whose classes also show whether Po differs between grey
+    and white matter.
     """
 
     input_spec = _ClassifyTissuesInputSpec

@@ -8,7 +8,11 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from hydiprep.acquisition import write_gradients
-from hydiprep.anatomy.normalisation import gradients_in_template, sample_fitted, template_sampler
+from hydiprep.anatomy.registration.normalisation import (
+    gradients_in_template,
+    sample_fitted,
+    template_sampler,
+)
 from hydiprep.bids.scalar_maps import read_scalar_maps, scalar_maps
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.ports import as_paths, maps_trait, needed, optional, result, results

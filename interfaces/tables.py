@@ -4,8 +4,8 @@ from typing import Any
 
 from nipype.interfaces.base import File
 
-from hydiprep.anatomy import statistics
-from hydiprep.anatomy.labels import regions_of
+from hydiprep.anatomy.labels import statistics
+from hydiprep.anatomy.labels.images import regions_of
 from hydiprep.bids.scalar_maps import read_scalar_maps, weighted_maps
 from hydiprep.interfaces.base import Step, StepOutputSpec
 from hydiprep.interfaces.fitting import FittingStep, GainInputSpec, NoiseInputSpec
@@ -13,7 +13,7 @@ from hydiprep.interfaces.labels import SegmentationsInputSpec, read_segmentation
 from hydiprep.interfaces.ports import as_paths, maps_trait, needed, result, results
 from hydiprep.io.images import Image
 from hydiprep.io.tables import write_table
-from hydiprep.models import shell_comparison
+from hydiprep.models.orientation import shell_comparison
 
 
 class _ScalarStatsInputSpec(SegmentationsInputSpec):

@@ -7,8 +7,8 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from hydiprep import anatomy
-from hydiprep.anatomy import icbm
-from hydiprep.anatomy.regions import left_out, region_warnings
+from hydiprep.anatomy.labels.regions import left_out, region_warnings
+from hydiprep.anatomy.registration import icbm
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.labels import LabelOutputSpec, LabelStep
 from hydiprep.interfaces.ports import (
@@ -17,7 +17,7 @@ from hydiprep.interfaces.ports import (
 )
 from hydiprep.io.atomic import write_json
 from hydiprep.io.images import Image
-from hydiprep.models.tensor import quick_tensor
+from hydiprep.models.microstructure.tensor import quick_tensor
 from hydiprep.numerics.grid import Grid
 
 _DEFORMATION = "Each voxel holds the world position (mm) of the same point in the other space"

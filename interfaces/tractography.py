@@ -5,8 +5,6 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import traits
 
-from hydiprep.anatomy import tracking
-from hydiprep.anatomy.connectivity import connectivity
 from hydiprep.bids import names
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
 from hydiprep.interfaces.labels import SegmentationsInputSpec, read_segmentations
@@ -19,6 +17,8 @@ from hydiprep.interfaces.ports import (
 from hydiprep.io.images import Image
 from hydiprep.io.streamlines import read_streamlines, write_streamlines
 from hydiprep.io.tables import write_table
+from hydiprep.tracts import tracking
+from hydiprep.tracts.connectivity import connectivity
 
 
 class _TrackInputSpec(StepInputSpec):

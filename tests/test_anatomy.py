@@ -6,18 +6,19 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from hydiprep import anatomy
-from hydiprep.anatomy import Label, icbm
-from hydiprep.anatomy.connectivity import connectivity
-from hydiprep.anatomy.labels import read_label_image
-from hydiprep.anatomy.segmentation import suppress_edge_voxels
-from hydiprep.anatomy.statistics import ScalarMap, region_statistics
+from hydiprep.anatomy import Label
+from hydiprep.anatomy.labels.images import read_label_image
+from hydiprep.anatomy.labels.statistics import ScalarMap, region_statistics
+from hydiprep.anatomy.registration import icbm
+from hydiprep.anatomy.segmentation.hmrf import suppress_edge_voxels
 from hydiprep.io.images import Image
 from hydiprep.models import fit_qspace
-from hydiprep.models.tensor import quick_tensor
+from hydiprep.models.microstructure.tensor import quick_tensor
 from hydiprep.numerics.grid import Grid
 from hydiprep.preproc import brain_mask
 from hydiprep.simulate import Phantom, scan, true_maps
 from hydiprep.simulate.schemes import shelled
+from hydiprep.tracts.connectivity import connectivity
 from tests.figures import figure
 from tests.support import dice
 

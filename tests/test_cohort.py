@@ -10,7 +10,7 @@ from neuroCombat import neuroCombat
 
 from hydiprep.bids.dataset import Dataset
 from hydiprep.cohort import combat
-from hydiprep.cohort.members import gather_cohort
+from hydiprep.cohort.tables.members import gather_cohort
 from hydiprep.errors import UsageError
 from tests.browser import opened
 from tests.figures import figure

@@ -12,7 +12,7 @@ from hydiprep import preproc
 from hydiprep.acquisition import Gradients
 from hydiprep.errors import UsageError
 from hydiprep.numerics.sampling import sample_cubic, sample_linear
-from hydiprep.preproc.distortion import move_onto
+from hydiprep.preproc.distortion.field import move_onto
 from hydiprep.simulate import Phantom, scan, true_maps
 from hydiprep.simulate.schemes import cartesian, shelled
 from hydiprep.simulate.tissues import PAPER_NOISE

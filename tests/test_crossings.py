@@ -8,7 +8,7 @@ import pytest
 
 from hydiprep.models import fit_csd
 from hydiprep.models.floor import floor_treatment
-from hydiprep.models.responses import TissueSample
+from hydiprep.models.orientation.responses import TissueSample
 from hydiprep.simulate.schemes import SCHEMES
 from hydiprep.simulate.tissues import (
     CSF,

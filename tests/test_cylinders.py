@@ -8,7 +8,7 @@ from scipy.special import jnp_zeros
 
 from hydiprep.errors import UsageError
 from hydiprep.models import MODELS, fit_mdti, fit_quaq
-from hydiprep.models.cylinder import cylinder_attenuation
+from hydiprep.models.microstructure.cylinder import cylinder_attenuation
 from hydiprep.simulate.schemes import hydi, raguin
 from hydiprep.simulate.tissues import Tissue, add_noise, crossing_axes
 from hydiprep.validation.raguin import cylinders

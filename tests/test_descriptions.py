@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from hydiprep.anatomy.labels import read_labels
+from hydiprep.anatomy.labels.images import read_labels
 from hydiprep.bids.records import load_record
 from hydiprep.planning import plan_dataset
 from hydiprep.report import figures

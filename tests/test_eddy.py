@@ -14,7 +14,7 @@ from hydiprep import preproc
 from hydiprep.acquisition import read_gradients
 from hydiprep.errors import UsageError
 from hydiprep.io.images import Image
-from hydiprep.preproc.trajectory import smooth_path
+from hydiprep.preproc.motion.trajectory import smooth_path
 from hydiprep.simulate import Phantom, scan, true_maps
 from hydiprep.simulate.schemes import hydi, shelled
 from hydiprep.simulate.tissues import PAPER_NOISE

@@ -11,8 +11,9 @@ from hydiprep.acquisition import read_gradients
 from hydiprep.interfaces import QSpace
 from hydiprep.io.images import Image
 from hydiprep.numerics import chi
-from hydiprep.preproc import brain_mask, denoise, fit_noise_model, phase
-from hydiprep.preproc.correlation import INDEPENDENT
+from hydiprep.preproc import brain_mask, denoise, fit_noise_model
+from hydiprep.preproc.noise import phase
+from hydiprep.preproc.noise.correlation import INDEPENDENT
 from hydiprep.simulate import Phantom, Receiver, scan, true_maps
 from hydiprep.simulate.schemes import shelled
 from tests.figures import figure

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from hydiprep.numerics import chi, filters, sampling, shapes
-from hydiprep.preproc.low_rank import denoise_patch
+from hydiprep.preproc.noise.low_rank import denoise_patch
 
 every_shape = pytest.mark.parametrize("shape", [(13, 9, 21), (40, 3, 2), (1, 17, 5), (2100, 2, 1)])
 

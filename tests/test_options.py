@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from hydiprep.anatomy.icbm import template_file
+from hydiprep.anatomy.registration.icbm import template_file
 from hydiprep.simulate import Phantom, scan, true_maps
 from hydiprep.simulate.schemes import SCHEMES, shelled
 from tests.figures import figure

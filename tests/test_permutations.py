@@ -8,8 +8,8 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import ndimage, stats
 
-from hydiprep.cohort.exchange import plan_exchange
-from hydiprep.cohort.permutation import permutation_test
+from hydiprep.cohort.voxelwise.exchange import plan_exchange
+from hydiprep.cohort.voxelwise.permutation import permutation_test
 from hydiprep.numerics.blocks import use_resources
 from hydiprep.numerics.tfce import Enhancer
 from tests.figures import figure

@@ -11,12 +11,12 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from hydiprep.bids.records import Record
-from hydiprep.cohort.design import build_design, check_columns
-from hydiprep.cohort.hypotheses import frame_hypothesis
-from hydiprep.cohort.measures import Measures
-from hydiprep.cohort.members import Cohort, Member
-from hydiprep.cohort.oddities import wild_scans
-from hydiprep.cohort.regional import regional_tests
+from hydiprep.cohort.harmonisation.design import build_design, check_columns
+from hydiprep.cohort.inference.hypotheses import frame_hypothesis
+from hydiprep.cohort.inference.regional import regional_tests
+from hydiprep.cohort.tables.measures import Measures
+from hydiprep.cohort.tables.members import Cohort, Member
+from hydiprep.cohort.tables.oddities import wild_scans
 from hydiprep.errors import UsageError
 from tests.figures import figure
 

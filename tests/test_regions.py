@@ -6,12 +6,12 @@ from scipy import ndimage
 
 from hydiprep import anatomy
 from hydiprep.acquisition import read_gradients
-from hydiprep.anatomy import icbm
-from hydiprep.anatomy.regions import left_out, region_warnings
+from hydiprep.anatomy.labels.regions import left_out, region_warnings
+from hydiprep.anatomy.registration import icbm
 from hydiprep.interfaces import PlaceRegions
 from hydiprep.io.images import Image, write_image
 from hydiprep.io.text import read_json
-from hydiprep.models.tensor import quick_tensor
+from hydiprep.models.microstructure.tensor import quick_tensor
 from hydiprep.preproc import brain_mask
 from tests.figures import figure
 from tests.support import derivative

@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 from hydiprep import resources
-from hydiprep.execution.jobs import Job
+from hydiprep.execution.local.jobs import Job
 from hydiprep.numerics.blocks import use_resources, voxel_blocks
 from tests.support import (
     QUICK,

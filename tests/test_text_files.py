@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from hydiprep.anatomy.labels import Label, read_labels
+from hydiprep.anatomy.labels.images import Label, read_labels
 from hydiprep.bids.participants import read_participants
 from hydiprep.errors import InputError
 from hydiprep.io.tables import as_number, write_table

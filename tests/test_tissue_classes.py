@@ -13,18 +13,18 @@ from scipy import ndimage
 
 from hydiprep.acquisition import Gradients, read_gradients
 from hydiprep.anatomy import place_regions, register_to_icbm
-from hydiprep.anatomy.segmentation import (
+from hydiprep.anatomy.segmentation.hmrf import (
     LEAST_PO_CONTRAST,
     po_contrast,
     segment_tissues,
     suppress_edge_voxels,
 )
-from hydiprep.anatomy.tissue_classes import classify_tissues
+from hydiprep.anatomy.segmentation.tissue_classes import classify_tissues
 from hydiprep.io.images import Image
 from hydiprep.models import fit_qspace
-from hydiprep.models.tensor import quick_tensor
+from hydiprep.models.microstructure.tensor import quick_tensor
 from hydiprep.preproc import brain_mask
-from hydiprep.preproc.noise import estimate_noise
+from hydiprep.preproc.noise.estimation import estimate_noise
 from hydiprep.simulate import Phantom, scan, true_maps
 from hydiprep.simulate.schemes import cartesian, hydi, shelled
 from hydiprep.simulate.tissues import CSF, GM, PAPER_NOISE, WM, Tissue, add_noise

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from nipype import Node, Workflow
 
 from hydiprep import interfaces
-from hydiprep.anatomy.labels import find_label_table
+from hydiprep.anatomy.labels.images import find_label_table
 from hydiprep.models import MODELS
 from hydiprep.planning import Plan, options
 from hydiprep.planning.steps import PEAK_SOURCES, PO_SOURCES

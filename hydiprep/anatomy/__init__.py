@@ -1,11 +1,15 @@
 """Tissues, templates, regions and streamlines."""
 
-from hydiprep.anatomy.labels import Label
-from hydiprep.anatomy.regions import place_regions
-from hydiprep.anatomy.registration import Registration, register_to_icbm, register_to_template
-from hydiprep.anatomy.segmentation import segment_tissues
-from hydiprep.anatomy.tissue_classes import classify_tissues
-from hydiprep.anatomy.tracking import Tractogram, track
+from hydiprep.anatomy.labels.images import Label
+from hydiprep.anatomy.labels.regions import place_regions
+from hydiprep.anatomy.registration.templates import (
+    Registration,
+    register_to_icbm,
+    register_to_template,
+)
+from hydiprep.anatomy.segmentation.hmrf import segment_tissues
+from hydiprep.anatomy.segmentation.tissue_classes import classify_tissues
+from hydiprep.tracts.tracking import Tractogram, track
 
 __all__ = [
     "Label",

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hydiprep.anatomy.statistics import ScalarMap
+from hydiprep.anatomy.labels.statistics import ScalarMap
 from hydiprep.bids import names
 from hydiprep.errors import InputError
 from hydiprep.io.images import Image, read_on_grid

@@ -6,7 +6,7 @@ from scipy import ndimage
 from hydiprep.acquisition import Gradients
 from hydiprep.numerics.shapes import samples_at
 from hydiprep.preproc.bands import bands
-from hydiprep.preproc.levels import Core
+from hydiprep.preproc.intensity.levels import Core
 
 # In logs. Against another b0, a slice's median changes by a few percent when the head moves.
 _FROM_OTHER_B0 = 0.08

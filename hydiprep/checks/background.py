@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from hydiprep.checks.findings import Origins, darker_or_brighter
-from hydiprep.preproc.levels import Levels
+from hydiprep.preproc.intensity.levels import Levels
 
 # In logs.
 _TOLERANCE = 0.04  # a smaller difference between the air of two shells or runs is not reported

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hydiprep.checks.findings import Findings, Origins
-from hydiprep.preproc.pose import Motion
+from hydiprep.preproc.motion.pose import Motion
 
 _LOW_SNR = 8.0  # of b0, in the median voxel; a lower one gives a warning
 _MOST_VOXELS_MOVED, _MOST_DEGREES = 2, 6  # a larger movement gives a warning, even if corrected

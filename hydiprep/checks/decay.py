@@ -8,9 +8,9 @@ from hydiprep.acquisition import Gradients
 from hydiprep.checks.background import uneven_background
 from hydiprep.checks.findings import Findings, Origins, darker_or_brighter
 from hydiprep.errors import InputError
-from hydiprep.preproc.brightness import Brightness, Cause, shell_of, spanned_by_b0s
-from hydiprep.preproc.levels import Levels
-from hydiprep.preproc.merge import gain_changes
+from hydiprep.preproc.intensity.brightness import Brightness, Cause, shell_of, spanned_by_b0s
+from hydiprep.preproc.intensity.levels import Levels
+from hydiprep.preproc.intensity.merge import gain_changes
 
 # All in logs. An error of brightness counts against the decay that the volume measures.
 _LEAST_ERROR, _SHARE_OF_DECAY = 0.03, 0.12

@@ -5,9 +5,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import erf
 
-from hydiprep.anatomy.segmentation import TISSUES
+from hydiprep.anatomy.segmentation.hmrf import TISSUES
 from hydiprep.checks.findings import Findings, Origins
-from hydiprep.models.propagator import LATTICE_WIDTH
+from hydiprep.models.qspace.propagator import LATTICE_WIDTH
 from hydiprep.numerics.grid import Grid, transform_points
 
 Subject = Literal["human", "infant", "animal", "object"]

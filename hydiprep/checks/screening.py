@@ -16,9 +16,9 @@ from hydiprep.checks.values import clipping
 from hydiprep.errors import InputError
 from hydiprep.models import MODELS
 from hydiprep.numerics.grid import Grid
-from hydiprep.preproc.brightness import explain_brightness
-from hydiprep.preproc.levels import measure_levels
-from hydiprep.preproc.merge import scales_from
+from hydiprep.preproc.intensity.brightness import explain_brightness
+from hydiprep.preproc.intensity.levels import measure_levels
+from hydiprep.preproc.intensity.merge import scales_from
 
 _BLANK = 0.02  # of the usual volume's mean; the noise alone is above that
 _MOST_NAMED = 4  # reasons, before the rest are listed in one sentence

@@ -8,9 +8,9 @@ from hydiprep.checks.findings import Findings, Origins
 from hydiprep.models import MODELS
 from hydiprep.numerics import harmonics, shapes
 from hydiprep.numerics.grid import Grid
-from hydiprep.preproc.brightness import shell_of
 from hydiprep.preproc.gradient_check import check_gradients, rearrangements
-from hydiprep.preproc.levels import Core
+from hydiprep.preproc.intensity.brightness import shell_of
+from hydiprep.preproc.intensity.levels import Core
 
 _AS_GIVEN = "x y z"
 _MOST_VOXELS = 10_000  # bounds the time; more voxels are thinned evenly

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.preproc.levels import Core
+from hydiprep.preproc.intensity.levels import Core
 
 _LEAST_VOLUMES, _MOST_VOXELS = 7, 4000  # six directions and their trace; a bound on the work
 # Of the next closest volume's distance; a measurement has at least its own noise.

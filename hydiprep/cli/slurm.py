@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from hydiprep.cli.arguments import Parser, count, path, run_command
 from hydiprep.cli.parser import build_parser, options_of
 from hydiprep.execution import environment
-from hydiprep.execution.containers import RUNTIMES, Container
+from hydiprep.execution.cluster.containers import RUNTIMES, Container
+from hydiprep.execution.cluster.schedulers import SCHEDULERS, Site
 from hydiprep.execution.request import Request
-from hydiprep.execution.schedulers import SCHEDULERS, Site
 
 _NOT_FORWARDED = ("participant_label", "nprocs", "mem", "dry_run")
 
@@ -74,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(own: argparse.Namespace, args: argparse.Namespace) -> int:
     environment.limit_libraries()
-    from hydiprep.execution.job_arrays import Submission
+    from hydiprep.execution.cluster.job_arrays import Submission
 
     site = Site(own.partition, own.account, own.max_running, own.parallel_environment, own.sbatch)
     Submission(

@@ -1,5 +1,5 @@
 """Many scans as one table."""
 
-from hydiprep.cohort.harmonisation import combat
+from hydiprep.cohort.harmonisation.combat import combat
 
 __all__ = ["combat"]

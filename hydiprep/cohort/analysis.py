@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from hydiprep.bids.dataset import listing
-from hydiprep.cohort import audit, design, measures
-from hydiprep.cohort.harmoniser import Harmoniser, save_harmonisers
-from hydiprep.cohort.hypotheses import Hypothesis, warnings_of
-from hydiprep.cohort.measures import Measures
-from hydiprep.cohort.members import ID_COLUMNS, Cohort
+from hydiprep.cohort.harmonisation import design
+from hydiprep.cohort.harmonisation.harmoniser import Harmoniser, save_harmonisers
+from hydiprep.cohort.inference.hypotheses import Hypothesis, warnings_of
+from hydiprep.cohort.tables import audit, measures
+from hydiprep.cohort.tables.measures import Measures
+from hydiprep.cohort.tables.members import ID_COLUMNS, Cohort
 from hydiprep.io.atomic import write_bytes
 from hydiprep.io.tables import write_table
 
@@ -162,7 +163,7 @@ def _run_tests(folder: Path, results: Results, hypotheses: Sequence[Hypothesis])
         results.warnings += warnings_of(hypothesis)
         if hypothesis.refusal:
             continue
-        from hydiprep.cohort import regional  # statsmodels takes a second to load
+        from hydiprep.cohort.inference import regional  # statsmodels takes a second to load
 
         scans = [{"scan": member.record.prefix, "used": "yes"} for member in hypothesis.members]
         scans += [

@@ -8,22 +8,22 @@ from typing import Any
 
 from hydiprep.bids.dataset import Dataset, listing
 from hydiprep.cohort.analysis import analyse_cohort
-from hydiprep.cohort.audit import audit_protocols
-from hydiprep.cohort.design import build_design, check_columns
-from hydiprep.cohort.harmoniser import read_harmonisers
-from hydiprep.cohort.hypotheses import (
+from hydiprep.cohort.harmonisation.design import build_design, check_columns
+from hydiprep.cohort.harmonisation.harmoniser import read_harmonisers
+from hydiprep.cohort.inference.hypotheses import (
     Hypothesis,
     frame_hypothesis,
     read_references,
     tested_columns,
     warnings_of,
 )
-from hydiprep.cohort.members import Cohort, gather_cohort
-from hydiprep.cohort.projection import Projection
-from hydiprep.cohort.statmaps import write_statmaps
-from hydiprep.cohort.template_maps import Measure, choose_measures, choose_space
-from hydiprep.cohort.traits import level_of
-from hydiprep.cohort.voxelwise import Voxelwise
+from hydiprep.cohort.tables.audit import audit_protocols
+from hydiprep.cohort.tables.members import Cohort, gather_cohort
+from hydiprep.cohort.tables.traits import level_of
+from hydiprep.cohort.voxelwise.analysis import Voxelwise
+from hydiprep.cohort.voxelwise.projection import Projection
+from hydiprep.cohort.voxelwise.statmaps import write_statmaps
+from hydiprep.cohort.voxelwise.template_maps import Measure, choose_measures, choose_space
 from hydiprep.errors import UsageError
 from hydiprep.execution.display import Meter
 from hydiprep.execution.request import Request

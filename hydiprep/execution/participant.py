@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from hydiprep.bids.dataset import Dataset
 from hydiprep.errors import InputError
 from hydiprep.execution import environment
-from hydiprep.execution.pool import Pool
+from hydiprep.execution.local.pool import Pool
 from hydiprep.execution.request import Request
 from hydiprep.io.text import read_text
 from hydiprep.resources import available_cpus, available_memory
@@ -30,7 +30,7 @@ def run_participants(request: Request, dataset: Dataset) -> int:
     # The first worker loads its libraries while this process plans.
     with closing(Pool()) as pool:
         with environment.loading():
-            from hydiprep.execution.supervisor import Supervisor
+            from hydiprep.execution.local.supervisor import Supervisor
         survey = _survey(dataset, settings, subjects)
         cores = min(request.nprocs or available_cpus(), available_cpus())
         memory = request.mem * 2**20 if request.mem else available_memory()

@@ -6,26 +6,26 @@ are in the axes of the gradients: world axes for `Gradients`, and its own for a 
 """
 
 from hydiprep.models.adapter import adapt_dipy_model
-from hydiprep.models.biexp import fit_biexp
-from hydiprep.models.csd import fit_csd
-from hydiprep.models.decon import fit_decon
-from hydiprep.models.dipy_peaks import to_peaks_and_metrics
-from hydiprep.models.dki import fit_dki
-from hydiprep.models.dsi import fit_dsi
-from hydiprep.models.fwdti import fit_fwdti
-from hydiprep.models.gqi import fit_gqi
-from hydiprep.models.mapmri import fit_mapmri
-from hydiprep.models.mdti import fit_mdti
-from hydiprep.models.noddi import fit_noddi
-from hydiprep.models.qball import fit_qball
-from hydiprep.models.qspace import fit_qspace
-from hydiprep.models.quaq import fit_quaq
+from hydiprep.models.microstructure.dki import fit_dki
+from hydiprep.models.microstructure.fwdti import fit_fwdti
+from hydiprep.models.microstructure.mdti import fit_mdti
+from hydiprep.models.microstructure.noddi import fit_noddi
+from hydiprep.models.microstructure.quaq import fit_quaq
+from hydiprep.models.microstructure.tensor import fit_tensor
+from hydiprep.models.orientation.csd import fit_csd
+from hydiprep.models.orientation.decon import fit_decon
+from hydiprep.models.orientation.dipy_peaks import to_peaks_and_metrics
+from hydiprep.models.orientation.gqi import fit_gqi
+from hydiprep.models.orientation.qball import fit_qball
+from hydiprep.models.orientation.responses import Responses
+from hydiprep.models.orientation.shell_comparison import compare_shells
+from hydiprep.models.qspace.biexp import fit_biexp
+from hydiprep.models.qspace.direct import fit_qspace
+from hydiprep.models.qspace.dsi import fit_dsi
+from hydiprep.models.qspace.mapmri import fit_mapmri
+from hydiprep.models.qspace.shells import fit_shells
 from hydiprep.models.registry import MODELS as MODELS
-from hydiprep.models.responses import Responses
-from hydiprep.models.shell_comparison import compare_shells
-from hydiprep.models.shells import fit_shells
 from hydiprep.models.spec import Model, Output, Undetermined
-from hydiprep.models.tensor import fit_tensor
 from hydiprep.models.water import FreeWater, estimate_free_water
 
 __all__ = [

@@ -34,7 +34,7 @@ class Registry(Mapping[str, Model]):
 
     def __getitem__(self, name: str) -> Model:
         if name in BUILT_IN_MODELS:
-            return importlib.import_module(f"hydiprep.models.{name}").MODEL
+            return importlib.import_module(f"hydiprep.models.{BUILT_IN_MODELS[name]}").MODEL
         return self._found[0][name].model
 
     def __iter__(self) -> Iterator[str]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
-from hydiprep.models.tensor import quick_tensor
+from hydiprep.models.microstructure.tensor import quick_tensor
 from hydiprep.models.voxels import as_voxels, representative_indices
 
 WATER_IN_VIVO = 2.51e-3  # mm²/s; the customary value, which sampling lengths are quoted against

@@ -3,8 +3,8 @@
 import shutil
 from pathlib import Path
 
-from hydiprep.anatomy import icbm
-from hydiprep.anatomy.labels import find_label_table, read_labels
+from hydiprep.anatomy.labels.images import find_label_table, read_labels
+from hydiprep.anatomy.registration import icbm
 from hydiprep.bids import names
 from hydiprep.bids.supplied import RESERVED_NAMES
 from hydiprep.errors import InputError, UsageError

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hydiprep.anatomy.labels import find_label_table
+from hydiprep.anatomy.labels.images import find_label_table
 from hydiprep.bids import sidecars
 from hydiprep.bids.anatomical import Anatomy
 from hydiprep.bids.blips import Blip

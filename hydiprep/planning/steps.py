@@ -3,19 +3,22 @@
 from collections.abc import Iterator
 from typing import Any
 
-from hydiprep.anatomy import registration
+from hydiprep.anatomy.registration import templates as registration
 from hydiprep.bids import parts, sidecars
 from hydiprep.bids.anatomical import Anatomy
 from hydiprep.bids.fieldmaps import FieldSource
 from hydiprep.bids.participants import is_human
 from hydiprep.bids.scans import Scan
 from hydiprep.errors import UsageError
-from hydiprep.models import MODELS, Model, shell_comparison
+from hydiprep.models import MODELS, Model
+from hydiprep.models.orientation import shell_comparison
 from hydiprep.models.spec import FOUND_IN_THE_DATA
 from hydiprep.numerics import shapes
 from hydiprep.planning.options import template_spaces, wants_anatomical_space
 from hydiprep.planning.plan import Step
-from hydiprep.preproc import denoising, geometry, gibbs, gradient_check, motion
+from hydiprep.preproc import geometry, gibbs, gradient_check
+from hydiprep.preproc.motion import estimation as motion
+from hydiprep.preproc.noise import denoising
 from hydiprep.settings import Settings
 
 PO_SOURCES = ("qspace", "dsi")

@@ -10,7 +10,7 @@ import numpy as np
 from hydiprep.acquisition.gradient_files import read_columns
 from hydiprep.acquisition.gradients import B0_THRESHOLD
 from hydiprep.acquisition.low_shells import threshold_below_shell
-from hydiprep.anatomy.labels import find_label_table, read_labels
+from hydiprep.anatomy.labels.images import find_label_table, read_labels
 from hydiprep.bids import names, sidecars, supplied
 from hydiprep.bids.anatomical import find_anatomies
 from hydiprep.bids.dataset import Dataset, is_preprocessed, listing
@@ -26,7 +26,7 @@ from hydiprep.io.volumes import read_volume
 from hydiprep.models import MODELS
 from hydiprep.planning import options, steps, unused
 from hydiprep.planning.plan import Plan
-from hydiprep.preproc import motion
+from hydiprep.preproc.motion import estimation as motion
 from hydiprep.settings import Settings
 
 

@@ -1,21 +1,21 @@
 """Corrections of raw series. A series is an array of (x, y, z, volumes)."""
 
 from hydiprep.numerics.grid import Grid
-from hydiprep.preproc.coil import estimate_gain
 from hydiprep.preproc.coregistration import coregister
-from hydiprep.preproc.denoising import denoise
-from hydiprep.preproc.distortion import estimate_field
-from hydiprep.preproc.dropouts import repair_dropouts
+from hydiprep.preproc.distortion.field import estimate_field
 from hydiprep.preproc.geometry import Geometry, phase_vector, resample
 from hydiprep.preproc.gibbs import remove_ringing
 from hydiprep.preproc.gradient_check import GradientCheck, check_gradients
+from hydiprep.preproc.intensity.coil import estimate_gain
+from hydiprep.preproc.intensity.merge import intensity_scales
 from hydiprep.preproc.mask import brain_mask
-from hydiprep.preproc.merge import intensity_scales
-from hydiprep.preproc.motion import estimate_motion
-from hydiprep.preproc.noise import estimate_noise, fit_noise_model
-from hydiprep.preproc.noise_model import NoiseModel
-from hydiprep.preproc.phase import remove_phase
-from hydiprep.preproc.pose import Motion
+from hydiprep.preproc.motion.dropouts import repair_dropouts
+from hydiprep.preproc.motion.estimation import estimate_motion
+from hydiprep.preproc.motion.pose import Motion
+from hydiprep.preproc.noise.denoising import denoise
+from hydiprep.preproc.noise.estimation import estimate_noise, fit_noise_model
+from hydiprep.preproc.noise.model import NoiseModel
+from hydiprep.preproc.noise.phase import remove_phase
 
 __all__ = [
     "Geometry",

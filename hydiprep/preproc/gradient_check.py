@@ -10,7 +10,7 @@ import numpy as np
 
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradient_files import image_to_world
-from hydiprep.models.tensor import quick_tensor
+from hydiprep.models.microstructure.tensor import quick_tensor
 from hydiprep.numerics import shapes
 from hydiprep.numerics.blocks import parallel_map
 from hydiprep.numerics.grid import Grid

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.models.shells import arithmetic_means, shell_bvals
-from hydiprep.preproc.pose import Motion
+from hydiprep.models.qspace.shells import arithmetic_means, shell_bvals
+from hydiprep.preproc.motion.pose import Motion
 
 _HEAD_RADIUS = 0.29  # of the brain's length: the customary 50 mm in an adult
 _COLUMNS = {

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hydiprep.anatomy.regions import region_key
+from hydiprep.anatomy.labels.regions import region_key
 from hydiprep.bids import names
-from hydiprep.cohort.measures import PAPER_MEASURES
+from hydiprep.cohort.tables.measures import PAPER_MEASURES
 from hydiprep.io.tables import MISSING, as_number
-from hydiprep.models.shells import shell_bvals
+from hydiprep.models.qspace.shells import shell_bvals
 from hydiprep.numerics import chi
 from hydiprep.report import panels
 from hydiprep.report.drawing import TISSUE_COLOURS, encode_chart, new_chart

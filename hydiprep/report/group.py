@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from hydiprep.anatomy.regions import region_key
+from hydiprep.anatomy.labels.regions import region_key
 from hydiprep.cohort.analysis import Results
-from hydiprep.cohort.measures import Measures, measure_name, summarise
-from hydiprep.cohort.members import Cohort
-from hydiprep.cohort.voxelwise import Voxelwise
+from hydiprep.cohort.tables.measures import Measures, measure_name, summarise
+from hydiprep.cohort.tables.members import Cohort
+from hydiprep.cohort.voxelwise.analysis import Voxelwise
 from hydiprep.report.citations import readable
 from hydiprep.report.pages import write_page
 from hydiprep.report.skeleton import skeleton_figures

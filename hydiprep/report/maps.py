@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hydiprep.anatomy.labels import read_own_labels
+from hydiprep.anatomy.labels.images import read_own_labels
 from hydiprep.bids import names
-from hydiprep.models.shells import shell_bvals
+from hydiprep.models.qspace.shells import shell_bvals
 from hydiprep.numerics.shapes import surroundings
 from hydiprep.report import panels
 from hydiprep.report.charts import MILLI

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from hydiprep.preproc.noise_model import name_of
+from hydiprep.preproc.noise.model import name_of
 from hydiprep.report import panels
 from hydiprep.report.panels import Panel
 from hydiprep.report.results import NotMade, ScanResults

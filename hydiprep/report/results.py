@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients, Timing, read_gradients
-from hydiprep.anatomy.segmentation import TISSUES
+from hydiprep.anatomy.segmentation.hmrf import TISSUES
 from hydiprep.bids import names
 from hydiprep.bids.records import Record
 from hydiprep.io.images import Image
 from hydiprep.io.tables import read_own_table
 from hydiprep.io.text import read_json
-from hydiprep.models.shells import arithmetic_means, geometric_means
+from hydiprep.models.qspace.shells import arithmetic_means, geometric_means
 from hydiprep.numerics.grid import Grid
 
 

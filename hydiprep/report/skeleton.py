@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hydiprep.cohort.voxelwise import ALPHA, Voxelwise
+from hydiprep.cohort.voxelwise.analysis import ALPHA, Voxelwise
 from hydiprep.report import panels
 from hydiprep.report.drawing import Slicer, encode, rgb
 from hydiprep.report.pages import data_uri

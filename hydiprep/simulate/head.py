@@ -5,7 +5,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import ndimage
 
-from hydiprep.anatomy.icbm import tissue_probabilities
+from hydiprep.anatomy.registration.icbm import tissue_probabilities
 
 CENTRE = np.array([0.0, -18.0, 10.0])  # of the field of view, and of the head's rotations
 EXTENT = np.array([172.0, 208.0, 172.0])  # mm: the default field of view

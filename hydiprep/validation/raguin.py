@@ -6,7 +6,7 @@ import numpy as np
 
 from hydiprep import models
 from hydiprep.acquisition import Gradients
-from hydiprep.models.cylinder import cylinder_attenuation
+from hydiprep.models.microstructure.cylinder import cylinder_attenuation
 from hydiprep.numerics.harmonics import axis_angle
 from hydiprep.simulate.schemes import raguin
 from hydiprep.simulate.tissues import add_noise

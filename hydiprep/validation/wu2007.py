@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hydiprep import models
-from hydiprep.anatomy.segmentation import TISSUES, segment_tissues, suppress_edge_voxels
+from hydiprep.anatomy.segmentation.hmrf import TISSUES, segment_tissues, suppress_edge_voxels
 from hydiprep.numerics.harmonics import axis_angle
 from hydiprep.preproc import brain_mask, estimate_noise
 from hydiprep.simulate import Phantom, scan

@@ -1,0 +1,1 @@
+"""Label images, their tables, the built-in regions and regional statistics."""

@@ -1,0 +1,1 @@
+"""Registration to a template, and resampling into its space."""

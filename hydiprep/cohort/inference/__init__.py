@@ -1,0 +1,1 @@
+"""Hypotheses, and their tests in each region."""

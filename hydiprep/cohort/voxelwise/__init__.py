@@ -1,0 +1,1 @@
+"""Permutation tests along the white-matter skeleton."""

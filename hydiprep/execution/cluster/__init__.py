@@ -1,0 +1,1 @@
+"""Running scans through a batch system."""

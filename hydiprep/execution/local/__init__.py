@@ -1,0 +1,1 @@
+"""Running scans on this machine: the supervisor and its workers."""

@@ -1,0 +1,189 @@
+"""Sharing cores and memory among scans, and following each to its end."""
+
+import sys
+from collections import Counter, deque
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from hydiprep.bids import names
+from hydiprep.bids.derivatives import ScanFolder, describe_dataset
+from hydiprep.bids.records import Record, load_record
+from hydiprep.bids.replacement import reason_to_keep, retire_regrouped
+from hydiprep.errors import explain
+from hydiprep.execution.display import Display
+from hydiprep.execution.local.jobs import FIGURES, Job
+from hydiprep.execution.local.pool import Pool
+from hydiprep.execution.request import Request
+from hydiprep.execution.subjects import SubjectFolder
+from hydiprep.planning import Plan, Survey
+from hydiprep.report.methods import write_citation
+
+_MOST_LANES = 4  # the graph is seldom wider
+
+
+def _subject(scan: Plan | Record) -> str:
+    return names.entities(scan.prefix)["sub"]
+
+
+def _record(scan: Plan | Record) -> Record:
+    """Return a scan's name and sources, without the digest that would read its files' times."""
+    return Record(scan.prefix, sources=scan.sources) if isinstance(scan, Plan) else scan
+
+
+def _lanes(plan: Plan, threads: int, memory: int) -> int:
+    """Return how many of a scan's steps may run at once."""
+    # Slow models start processes of their own, and only Linux forks safely.
+    if plan.slow_models or sys.platform != "linux":
+        return 1
+    return max(1, min(threads, _MOST_LANES, memory // plan.memory))
+
+
+class Supervisor:
+    def __init__(
+        self, request: Request, survey: Survey, pool: Pool, plugin: dict[str, Any]
+    ) -> None:
+        self._request, self._survey, self._pool, self._plugin = request, survey, pool, plugin
+        self._out_dir = request.out_dir
+        self._scans: list[Plan | Record] = sorted([*survey.plans, *survey.failures], key=_subject)
+        self._left = Counter(map(_subject, self._scans))
+        self._folders = {subject: SubjectFolder(request.out_dir, subject) for subject in self._left}
+        self._results: list[Record] = []
+        self._display = Display(len(self._scans), request.verbose)
+
+    def run(self, cores: int, memory: int) -> int:
+        """Run every scan, print the summary, and return the exit status."""
+        describe_dataset(self._out_dir, self._request.bids_dir)
+        for notice in self._survey.notices:
+            self._display.say(notice)
+        queue = deque(self._scans)
+        waiting = [plan for plan in self._survey.plans if not self._is_whole(plan)]
+        with ExitStack() as stack:
+            stack.enter_context(self._display)
+            stack.callback(self._abandon)
+            while queue or self._pool.jobs:
+                if queue and self._request.stop_on_first_crash and self._any_failed():
+                    queue.clear()
+                elif queue and self._dispatch(queue[0], waiting, cores, memory):
+                    queue.popleft()
+                else:
+                    self._listen()
+        with suppress(OSError):
+            write_citation(self._out_dir, self._results)
+        self._display.summarise(self._results, self._out_dir)
+        return int(self._any_failed())
+
+    def _is_whole(self, plan: Plan) -> bool:
+        drawn = ScanFolder(self._out_dir, plan.prefix).figure_index.exists()
+        return drawn and plan.is_done(self._out_dir)
+
+    def _any_failed(self) -> bool:
+        return any(record.problem for record in self._results)
+
+    def _listen(self) -> None:
+        for job, kind, content in self._pool.events():
+            if kind == "step":
+                self._display.step(job.plan.prefix, content)
+                if content == FIGURES:  # they are drawn from the derivatives
+                    job.clear_scratch()
+            else:
+                self._conclude(job, content)
+
+    def _dispatch(self, scan: Plan | Record, waiting: list[Plan], cores: int, memory: int) -> bool:
+        """Start or settle a scan, unless it must wait for cores or memory."""
+        running = self._pool.jobs
+        threads = lanes = 0
+        if isinstance(scan, Plan) and scan in waiting:
+            # Scans side by side use cores better than threads do, as far as memory allows.
+            abreast = max(1, min(len(waiting) + len(running), memory // scan.memory))
+            threads = min(self._request.omp_nthreads or max(1, cores // abreast), cores)
+            lanes = _lanes(scan, threads, memory // abreast) if not self._plugin else 1
+            busy = sum(job.threads for job in running)
+            held = sum(job.lanes * job.plan.memory for job in running)
+            if running and (busy + threads > cores or held + lanes * scan.memory > memory):
+                return False
+            waiting.remove(scan)
+        if refusal := self._refusal(scan):
+            self._report(Record(scan.prefix, "failed", refusal))
+        elif isinstance(scan, Record):
+            scan.supersede(self._out_dir)
+            self._report(scan)
+        elif threads:
+            self._start(scan, threads, lanes, memory)
+        else:
+            self._report(load_record(self._out_dir, scan.prefix) or scan.record(), "up to date")
+        return True
+
+    def _start(self, plan: Plan, threads: int, lanes: int, memory: int) -> None:
+        request = self._request
+        if plan.memory > memory:
+            self._display.say(
+                f"{plan.prefix} may need {plan.memory / 2**30:.1f} GB, more than the"
+                f" {memory / 2**30:.1f} GB allowed."
+            )
+        job = Job(
+            plan,
+            self._out_dir,
+            request.work_dir,
+            threads,
+            memory,
+            self._plugin,
+            request.stop_on_first_crash,
+            request.write_graph,
+            lanes,
+        )
+        if request.clean_workdir:
+            job.clear_scratch()
+        else:
+            job.claim_scratch()
+        for loss in plan.losses(self._out_dir):
+            self._display.say(loss)
+        self._display.start(plan)
+        self._pool.submit(job)
+
+    def _conclude(self, job: Job, error: str | None) -> None:
+        if error and not self._request.clean_workdir and "disk is full" not in error:
+            job.shelve_scratch()
+        else:
+            job.clear_scratch()
+        record = load_record(self._out_dir, job.plan.prefix)
+        if error and not job.plan.is_done(self._out_dir):
+            own = record is not None and record.plan_digest == job.plan.digest()
+            record = record if record and own else job.plan.record()
+            record.status, record.error = "failed", error
+            with suppress(OSError):
+                record.supersede(self._out_dir)
+        assert record
+        self._report(record)
+
+    def _refusal(self, scan: Plan | Record) -> str | None:
+        """Open the subject's folder, and return why the scan may not write there, if so."""
+        folder, bids_dir = self._folders[_subject(scan)], self._request.bids_dir
+        if not folder.is_open:
+            if refusal := folder.open():
+                return refusal
+            own = [_record(other) for other in self._scans if _subject(other) == _subject(scan)]
+            for prefix in retire_regrouped(self._out_dir, own, bids_dir):
+                self._display.say(f"{prefix}: set aside, as its runs are gone or grouped otherwise")
+        return reason_to_keep(self._out_dir, _record(scan), bids_dir)
+
+    def _report(self, record: Record, remark: str = "finished") -> None:
+        self._results.append(record)
+        self._display.finish(record, remark)
+        self._left[_subject(record)] -= 1
+        if not self._left[_subject(record)]:
+            self._close_subject(_subject(record))
+
+    def _close_subject(self, subject: str) -> None:
+        try:
+            self._folders[subject].close()
+        except OSError as error:
+            self._results.append(Record(f"sub-{subject}", "failed", explain(error)))
+
+    def _abandon(self) -> None:
+        """Stop what still runs, before any lock is let go."""
+        interrupted = self._pool.jobs
+        self._pool.close()
+        for job in interrupted:
+            self._conclude(job, "the run was stopped. Run the same command again to resume.")
+        for subject in self._folders:
+            self._close_subject(subject)

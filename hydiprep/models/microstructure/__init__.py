@@ -1,0 +1,1 @@
+"""Tensors, kurtosis and models of tissue compartments."""

@@ -1,0 +1,1 @@
+"""Orientation distribution functions and their peaks."""

@@ -1,0 +1,1 @@
+"""The off-resonance field, from opposite phase encodings or a gradient-echo map."""

@@ -1,0 +1,1 @@
+"""The brightness of volumes and runs, and the gain of the receive coil."""

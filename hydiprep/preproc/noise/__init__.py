@@ -1,0 +1,1 @@
+"""The noise of a series: its kind, its level and its removal."""

@@ -1,0 +1,1 @@
+"""Streamlines, and the connections that they make."""
