@@ -1,6 +1,6 @@
 """What was released keeps working: public names, their arguments, options, and stored results.
 
-Lines may be added to ``released/interface.txt``, and folders to ``released``. None may go.
+Each release adds its files to ``released``, as that release itself wrote them. None may change.
 """
 
 import importlib
@@ -10,6 +10,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from nipype.interfaces.base import BaseInterface
 
@@ -71,13 +72,20 @@ def interface():
         yield " ".join([f"model-{model.name}:", *(output.key for output in model.outputs)])
 
 
-def test_nothing_that_was_released_has_gone():
+@pytest.mark.parametrize("listed", sorted(RELEASED.glob("interface-*")), ids=lambda path: path.name)
+def test_nothing_that_was_released_has_gone(listed):
     def offers(lines):
         return {(words[0], word) for words in map(str.split, lines) for word in words}
 
-    assert (
-        offers((RELEASED / "interface.txt").read_text().splitlines()) - offers(interface()) == set()
-    )
+    assert offers(listed.read_text().splitlines()) - offers(interface()) == set()
+
+
+def test_the_modules_that_a_released_manual_names_are_still_there():
+    from hydiprep.anatomy.tissue_classes import classify_tissues
+    from hydiprep.simulate.schemes import hydi
+    from hydiprep.simulate.tissues import sticks
+
+    assert all(map(callable, (classify_tissues, hydi, sticks)))
 
 
 def test_the_manual_lists_what_is_public():
@@ -121,3 +129,17 @@ def test_stored_results_still_open(stored, tmp_path):
     assert table(out / "group/seg-tissue_scalarstats.tsv")[own.columns].equals(own)
     participant(bids, out, "--reports-only")
     assert "Direct q-space measures" in (out / "sub-01.html").read_text()
+
+
+def test_a_stored_study_keeps_its_verdicts_and_its_harmonisation(tmp_path):
+    stored = RELEASED / "format-1-release-1.1"
+    bids, out = new_dataset(tmp_path / "bids"), shutil.copytree(stored, tmp_path / "out")
+    shutil.copy(stored / "group/participants.tsv", bids)
+    for subject in stored.glob("sub-*"):
+        (bids / subject.name / "dwi").mkdir(parents=True)
+    call("hydiprep", bids, out, "group", "--harmonisation", stored / "group/harmonisation.json")
+    for name in ("qc.tsv", "protocols.tsv", "seg-tissue_desc-combatwide_scalarstats.tsv"):
+        then, now = table(stored / "group" / name), table(out / "group" / name)
+        # Later releases may add columns, but only at the end.
+        pd.testing.assert_frame_equal(now.iloc[:, : then.shape[1]], then, rtol=1e-6)
+    assert set(table(out / "group/qc.tsv").verdict) == {"check", "fail"}
