@@ -19,7 +19,7 @@ def code_digest() -> str:
         Path(folder, name)
         for folder, _, files in os.walk(root, followlinks=True)
         for name in files
-        if name.endswith((".py", ".tsv"))
+        if name.endswith((".py", ".tsv", ".toml"))
     )
     for path in sorted(paths):
         digest.update(path.relative_to(root).as_posix().encode() + b"\0" + path.read_bytes())
