@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients
+from hydiprep.findings import finding
 from hydiprep.models import MODELS
 from hydiprep.models.qspace.direct import po_alone
 from hydiprep.preproc.noise.model import Alternative, NoiseModel
@@ -23,23 +24,17 @@ def describe(
     errors = _po_errors(model, series, gradients, mask)
     warnings = []
     if model.denoised:
-        warnings.append(
-            "the data are already denoised, so their noise had to be inferred. Run from the raw"
-            " data if you can."
-        )
+        warnings.append(finding("already-denoised"))
     serious = [own for own, bounds in errors.items() if np.abs(bounds).max() > _PO_TOLERANCE]
     bounds = np.array([(0, 0), *errors.values()])
     low, high = bounds.min(), bounds.max()
     if serious:
         reasons = "; ".join(dict.fromkeys(alternative.reason for alternative in serious))
-        warnings.append(
-            f"the noise floor is uncertain ({reasons}), so Po may be off by {low:+.0%} to"
-            f" {high:+.0%} at the highest b."
-        )
+        warnings.append(finding("noise-floor-uncertain", reasons=reasons, low=low, high=high))
     elif model.channels_source == "stated":
-        warnings += [
-            f"{own.reason}." for own in model.alternatives if own.channels != model.channels
-        ]
+        for alternative in model.alternatives:
+            if alternative.channels != model.channels:
+                warnings.append(finding("noise-model-contradicted", reason=alternative.reason))
     return model.describe() | {
         "NoiseFloor": float(np.median(model.floor[mask])),
         "NoiseSigmaRange": np.percentile(model.sigma[mask], [5, 95]).tolist(),
