@@ -13,6 +13,7 @@ from hydiprep.acquisition.gradients import B0_THRESHOLD, Gradients
 from hydiprep.acquisition.timing import Timing, read_timing
 from hydiprep.acquisition.vector_lengths import UNIT_LENGTH_SLACK, settle_scaling
 from hydiprep.errors import InputError
+from hydiprep.findings import finding
 from hydiprep.io.atomic import write_text
 from hydiprep.io.images import Image
 from hydiprep.io.text import read_text
@@ -120,23 +121,27 @@ def read_table(bval_file: Path, bvec_file: Path, image: Image, b0_threshold: flo
     weighted = bvals > b0_threshold
     lengths = np.linalg.norm(bvecs, axis=1)
     _refuse(bvec_file, weighted & ~np.isfinite(lengths), "has no finite vector for weighted")
-    warnings = []
+    warnings: list[str] = []
     if not weighted.all() and bvals[~weighted].mean() > bvals.min() + _MOST_B_IN_B0S:
-        warnings.append(
-            f"{bval_file.name}: --b0-threshold makes b0s of volumes up to b ="
-            f" {bvals[~weighted].max():g}, though it has lower ones. That biases every map."
-        )
+        highest = bvals[~weighted].max()
+        warnings.append(finding("b0-threshold-too-high", file=bval_file.name, b=highest))
     trace = weighted & (lengths < 1e-3)
     if trace.any():
         warnings.append(
-            f"{bvec_file.name}: dropped {_volumes(trace)}, with a high b and no direction "
-            "(the scanner's trace image)."
+            finding("trace-image-dropped", file=bvec_file.name, volumes=_volumes(trace))
         )
     weighted &= ~trace
     if (np.abs(lengths[weighted] - 1) > UNIT_LENGTH_SLACK).any():
         bvals, verdict = settle_scaling(bvals, lengths, weighted, image, bvec_file)
-        span = f"{lengths[weighted].min():.2f} to {lengths[weighted].max():.2f}"
-        warnings.append(f"{bvec_file.name}: vectors are {span} long. {verdict}")
+        warnings.append(
+            finding(
+                "vectors-not-unit",
+                file=bvec_file.name,
+                shortest=lengths[weighted].min(),
+                longest=lengths[weighted].max(),
+                decision=verdict,
+            )
+        )
     bvecs = unit(np.where(weighted[:, None], bvecs, 0))
     bvals = np.where(weighted, bvals, 0)
     return RunTable(bvals[~trace], bvecs[~trace], np.flatnonzero(~trace), warnings)

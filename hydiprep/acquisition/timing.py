@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hydiprep.errors import InputError, UsageError
+from hydiprep.findings import finding
 
 HOW_TO_SUPPLY = (
     "add SmallDelta and BigDelta (seconds) to the sidecar, or pass --small-delta and --big-delta"
@@ -58,8 +59,12 @@ def read_timing(
     big_key = "BigDelta" if _is_given(metadata.get("BigDelta")) else "LargeDelta"
     keys = [key for key in ("SmallDelta", big_key) if _is_given(metadata.get(key))]
     if len(keys) < 2:
-        return unknown, [f"{source.name}: {key} is no use alone; {HOW_TO_SUPPLY}." for key in keys]
-    warnings, columns = [], []
+        return unknown, [
+            finding("timing-incomplete", file=source.name, key=key, cure=HOW_TO_SUPPLY)
+            for key in keys
+        ]
+    warnings: list[str] = []
+    columns = []
     for key in keys:
         try:
             values = np.broadcast_to(np.asarray(metadata[key], dtype=float), n_volumes)
@@ -68,9 +73,7 @@ def read_timing(
             raise InputError(source, problem) from None
         if (values >= 1).any():
             values = values / 1000
-            warnings.append(
-                f"the {key} given for {source.name} is 1 or more, so it was read as milliseconds."
-            )
+            warnings.append(finding("timing-in-milliseconds", file=source.name, key=key))
         columns.append(values.round(7).tolist())
     try:
         pulses = zip(*columns, is_weighted, strict=True)

@@ -18,6 +18,7 @@ from scipy import ndimage
 
 from hydiprep.anatomy.labels.images import Label
 from hydiprep.anatomy.registration.icbm import tissue_probabilities
+from hydiprep.findings import finding
 from hydiprep.io.tables import read_own_table
 from hydiprep.numerics.sampling import inside, sample_nearest
 
@@ -185,20 +186,13 @@ def region_warnings(report: dict[str, dict[str, float]]) -> list[str]:
             fluid.append(f"{name} ({row['Ventricle']:.0%})")
         if not (row["VoxelsKept"] or unseen or row["Ventricle"]):
             empty.append(name)
-    warnings = []
+    warnings: list[str] = []
     if empty:
-        warnings.append(f"too small for these voxels, and so empty: {', '.join(empty)}.")
+        warnings.append(finding("region-empty", regions=", ".join(empty)))
     if partial:
-        warnings.append(
-            f"part of {', '.join(partial)} lies outside the field of view or the mask, so the"
-            " figures describe only the rest."
-        )
+        warnings.append(finding("region-cut", regions=", ".join(partial)))
     if fluid:
-        warnings.append(
-            f"part of {', '.join(fluid)} was left out as in or beside a ventricle. Look at"
-            " seg-hydi_dseg: the ventricles may be enlarged, or a fluid-filled lesion may touch"
-            " them."
-        )
+        warnings.append(finding("region-near-ventricle", regions=", ".join(fluid)))
     return warnings
 
 

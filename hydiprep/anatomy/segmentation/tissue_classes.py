@@ -17,6 +17,7 @@ from hydiprep.anatomy.segmentation.tissue_features import (
     fluid_boundary,
     measure_features,
 )
+from hydiprep.findings import finding
 from hydiprep.numerics.chi import RICIAN
 from hydiprep.numerics.shapes import strip_rim
 
@@ -52,7 +53,6 @@ _LEAST_CONTRAST_TO_NOISE = 1.0
 _LEAST_S0 = 0.1  # of the usual one; white matter on the dark side of a coil has twice this
 _LEAST_VOXELS = 50  # for medians and spreads of two classes
 _LEAST_CLASS_SHARE = 0.01  # of the usable voxels; a smaller class is reported as missing
-_ADVICE = "Look at the tissue classes in the report before using their table."
 
 
 class TissueClasses(NamedTuple):
@@ -132,9 +132,9 @@ def classify_tissues(
     probabilities = np.zeros((*mask.shape, 3), np.float32)
     probabilities[mask] = posterior.T
     doubt = doubt or _missing_class(posterior[:, usable])
-    warnings = (
-        [f"three tissues cannot be told apart with confidence: {doubt}. {_ADVICE}"] if doubt else []
-    )
+    warnings: list[str] = []
+    if doubt:
+        warnings.append(finding("tissues-indistinct", reason=doubt))
     return TissueClasses(probabilities, warnings)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
+from hydiprep.findings import finding
 from hydiprep.models.floor import floor_treatment
 from hydiprep.models.microstructure.bulk_diffusivity import measure_pace
 from hydiprep.models.microstructure.dki_solver import KurtosisSolver, is_determined
@@ -143,7 +144,7 @@ def _review(
     highest = gradients.select(_volumes(gradients, calibration.limit)).b_max
     if dki_bmax or highest <= _BMAX_IN_VIVO:
         return []
-    return [f"the tissue is slow, so b = {highest:.0f} was used. Give a cohort one --dki-bmax"]
+    return [finding("dki-higher-b-used", b=highest)]
 
 
 def _details(

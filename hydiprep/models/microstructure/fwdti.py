@@ -6,6 +6,7 @@ import numpy as np
 
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
+from hydiprep.findings import finding
 from hydiprep.models.adapter import dipy_details, fit_dipy_model, refusal
 from hydiprep.models.microstructure import tensor
 from hydiprep.models.spec import DIFFUSIVITY, RATIO, Maps, Model, Output
@@ -76,17 +77,11 @@ def _review(
     tensor_bmax: float | None = None,
     water: FreeWater | None = None,
 ) -> list[str]:
-    warnings = []
+    warnings: list[str] = []
     if water and water.diffusivity < WATER_IN_VIVO:
-        warnings.append(
-            "DIPY takes water to diffuse at 0.003 mm²/s, but this tissue is much slower than a"
-            " living brain, so f is not its free water"
-        )
+        warnings.append(finding("fwdti-slow-tissue"))
     elif (highest := _details(gradients, tensor_bmax)["BMax"]) > 1.05 * _GAUSSIAN_BMAX:
-        warnings.append(
-            f"tissue does not decay as a tensor does out to b = {highest}, so f is too high."
-            " Leave the outer shells out with --tensor-bmax"
-        )
+        warnings.append(finding("fwdti-high-b", b=highest))
     return warnings
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.errors import UsageError
+from hydiprep.findings import finding
 from hydiprep.models.floor import floor_treatment
 from hydiprep.models.microstructure import noddi_solver as unknown
 from hydiprep.models.microstructure import tensor
@@ -96,7 +97,7 @@ def fit_noddi(
             signal, gradients, noise, noise_floor, channels, noddi_dpar, noddi_diso, tissue_state
         )
         for warning in calibration.warnings:
-            warnings.warn(f"noddi: {warning}.", stacklevel=2)
+            warnings.warn(str(warning), stacklevel=2)
     dpar, diso, _, has_immobile, _ = calibration
     solve = NoddiSolver(gradients, dpar, diso, has_immobile, _floor_of(noise_floor, channels))
 
@@ -146,13 +147,11 @@ def _calibrate(
     if in_doubt and best < _LEAST_DPAR_IN_VIVO and not is_fixed:
         is_fixed = tissue_state == "auto"
         taken = "so it was taken as fixed" if is_fixed else "yet --tissue-state calls it living"
-        said.append(f"the fibres are slower than a living brain's ({best:.2g} mm²/s), {taken}")
+        said.append(finding("noddi-slow-fibres", dpar=best, decision=taken))
     if is_fixed and not dpar:
-        said.append(
-            f"d∥ = {best:.2g} mm²/s was fitted to this scan. Give a whole cohort one --noddi-dpar"
-        )
+        said.append(finding("noddi-diffusivity-fitted", dpar=best))
     if is_fixed and not three_shells:
-        said.append("two shells cannot show the immobile water of fixed tissue, so ndi includes it")
+        said.append(finding("noddi-immobile-water"))
     dpar = dpar or (best if is_fixed else _DPAR_IN_VIVO)
     if (least := _LEAST_B * _DPAR_IN_VIVO / dpar) > gradients.b_max:
         raise Undetermined(
@@ -216,10 +215,7 @@ def _review(maps: Maps, gradients: Gradients, calibration: Calibration) -> list[
     tissue = (maps["fwf"] < 0.5) & (maps["ndi"] > 0)
     said = list(calibration.warnings)
     if tissue.any() and (share := np.mean(maps["ndi"][tissue] > 0.95)) > _MOST_SATURATED:
-        said.append(
-            f"ndi is near 1 in {share:.0%} of the tissue, so the model's diffusivities are not its"
-            " own. If it is fixed, pass --tissue-state fixed"
-        )
+        said.append(finding("noddi-saturated", share=share))
     return said
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from hydiprep.acquisition import Gradients, Timing
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.acquisition.timing import HOW_TO_SUPPLY
+from hydiprep.findings import finding
 from hydiprep.models.floor import floor_treatment
 from hydiprep.models.microstructure.cylinder import LEAST_TIME, MOST_TIME, cylinder_attenuation
 from hydiprep.models.microstructure.fibres import OUTPUTS, Transverse, fit_fibres
@@ -74,15 +75,15 @@ def _review(maps: Maps, gradients: Gradients, fibre_radius: float, **_: Any) -> 
     fitted = maps["dperp"][maps["nfibres"] > 0]
     if not timing or not fitted.size:
         return []
-    warnings = []
+    warnings: list[str] = []
     if timing.small_delta > 0.2 * timing.big_delta:
         ratio = timing.small_delta / timing.big_delta
-        warnings.append(f"the model assumes δ ≪ Δ, but δ/Δ is {ratio:.2f}, which biases dperp")
+        warnings.append(finding("quaq-long-pulses", ratio=ratio))
     time = np.median(fitted) * timing.tau / (fibre_radius * _MILLIMETRES) ** 2
     if time < 0.5:
-        warnings.append(f"Δ is {2 * time:.2g} of a²/2D⊥, so many spins never reach the wall")
+        warnings.append(finding("quaq-time-too-short", share=2 * time))
     if time > 1.5:
-        warnings.append("spins cross the cylinder many times in Δ, so dperp is not determined")
+        warnings.append(finding("quaq-time-too-long"))
     return warnings
 
 

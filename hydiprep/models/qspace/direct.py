@@ -8,6 +8,7 @@ import numpy as np
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.acquisition.interpolation import FOR_INTEGRALS, ORDER, SignalInterpolator
+from hydiprep.findings import finding
 from hydiprep.models.floor import floor_treatment
 from hydiprep.models.orientation.odf import ODF_PEAK_THRESHOLD, odf_maps, unit_mass
 from hydiprep.models.qspace import propagator
@@ -145,10 +146,7 @@ def _review(maps: Maps, gradients: Gradients, po_bmax: float | None = None, **_:
     for low, high in pairwise(bvals) if len(md) else ():
         wide = high > _WIDEST_RATIO * low and (high - low) * np.median(md) > _WIDEST_DECAY
         if wide and low < (po_bmax or np.inf):
-            return [
-                f"there is no shell between b = {low:.0f} and {high:.0f}, so po may be off by 5 to"
-                " 30%, and does not compare with that of other protocols"
-            ]
+            return [finding("shell-gap", low=low, high=high)]
     return []
 
 

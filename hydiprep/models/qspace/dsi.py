@@ -9,6 +9,7 @@ from scipy.spatial import Delaunay
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.acquisition.lattice import cube
+from hydiprep.findings import finding
 from hydiprep.models.floor import floor_treatment
 from hydiprep.models.orientation.odf import ODF_PEAK_THRESHOLD, odf_maps, unit_mass
 from hydiprep.models.qspace import propagator
@@ -159,10 +160,7 @@ def _review(maps: Maps, gradients: Gradients, **_: Any) -> list[str]:
     found = _regrid(gradients, gradients.b_max).md() @ np.exp(-gradients.bvals * diffusivity)
     if abs(found / diffusivity - 1) < 0.15:
         return []
-    return [
-        "the inner shells miss the lattice, so md and msd come out about"
-        f" {found / diffusivity:.1f}× their true values; use those of qspace"
-    ]
+    return [finding("dsi-lattice-missed", factor=found / diffusivity)]
 
 
 def _details(

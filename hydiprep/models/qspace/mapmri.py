@@ -7,6 +7,7 @@ import numpy as np
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.acquisition.timing import HOW_TO_SUPPLY
+from hydiprep.findings import finding
 from hydiprep.models.adapter import dipy_details, fit_dipy_model
 from hydiprep.models.spec import Maps, Model, Output, too_few_directions
 from hydiprep.models.voxels import representative_voxels, zero_unfitted
@@ -59,16 +60,11 @@ def _unmet_requirement(gradients: Gradients) -> str | None:
 
 def _review(maps: Maps, gradients: Gradients) -> list[str]:
     negative = np.mean((maps["rtop"] < 0) | (maps["rtap"] < 0) | (maps["msd"] < 0))
-    warnings = []
+    warnings: list[str] = []
     if negative >= 0.01:
-        warnings.append(
-            f"rtop, rtap or msd is negative, and so wrong, in {negative:.0%} of the voxels"
-        )
+        warnings.append(finding("mapmri-negative", share=negative))
     if gradients.timing and np.median(maps["msd"]) / (6 * gradients.timing.tau) < _LEAST_MD:
-        warnings.append(
-            "DIPY's basis has no diffusivity under 0.0001 mm²/s, and tissue this slow has, so"
-            " every map may be off by 20% or more"
-        )
+        warnings.append(finding("mapmri-slow-tissue"))
     return warnings
 
 
