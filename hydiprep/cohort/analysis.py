@@ -13,6 +13,7 @@ from hydiprep.cohort.inference.hypotheses import Hypothesis, warnings_of
 from hydiprep.cohort.tables import audit, measures
 from hydiprep.cohort.tables.measures import Measures
 from hydiprep.cohort.tables.members import ID_COLUMNS, Cohort
+from hydiprep.cohort.tables.quality import quality_table
 from hydiprep.io.atomic import write_bytes
 from hydiprep.io.tables import write_table
 
@@ -47,7 +48,7 @@ def analyse_cohort(
 ) -> Results:
     """With ``saved``, that harmonisation is applied, and none is learnt."""
     folder = cohort.out_dir / "group"
-    results = Results(audit.quality_table(cohort.members), *audit.audit_protocols(cohort.members))
+    results = Results(quality_table(cohort.members), *audit.audit_protocols(cohort.members))
     results.warnings += cohort.notes
     written = [
         write_table(folder / "qc.tsv", results.quality, None if results.quality else ID_COLUMNS),

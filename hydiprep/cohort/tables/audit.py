@@ -1,28 +1,18 @@
-"""Quality across a cohort, and differences in protocol that make measures incomparable."""
+"""Differences in protocol that make the measures of a cohort's scans incomparable."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from hydiprep.bids.dataset import listing
 from hydiprep.cohort.tables.members import Member
 from hydiprep.cohort.tables.traits import level_of
+from hydiprep.findings import Finding, finding
 
-# Column, the figure's name in a scan's metrics, which way is bad, and the least spread assumed.
-_METRICS = (
-    ("snr_b0", "SNRb0", -1, 0.5),
-    ("snr_outer", "SNROuter", -1, 0.1),
-    ("mean_fd", "MeanFramewiseDisplacement", 1, 0.1),
-    ("max_translation", "MaxTranslation", 1, 0.5),
-    ("max_rotation", "MaxRotation", 1, 0.5),
-    ("outlier_slices", "OutlierSlices", 1, 2),
-    ("mask_volume", "MaskVolume", 0, 0),
-    ("registration", "Correlation", -1, 0.02),
-)
-# The robust SDs from which a scan is flagged; and the fewest scans that give a median and a spread.
-_DEVIATIONS, _LEAST_PEERS = 3.5, 5
+Protocol = dict[str, Any]  # a row of protocols.tsv
+
+# If a column has more values than this, a message gives only the lowest and the highest.
+_MAX_VALUES_SHOWN = 6
 
 _ALL = "every measure"
 # Column, the relative difference that matters (None: any), and what then does not compare.
@@ -77,162 +67,161 @@ _DIFFERENCES = (
 )
 
 
-def quality_table(members: Sequence[Member]) -> list[dict[str, Any]]:
-    """Return a row per scan. ``outliers`` names what lies over 3.5 robust SDs the wrong way.
+def audit_protocols(members: Sequence[Member]) -> tuple[list[Protocol], list[Finding]]:
+    """Return a row for each protocol at each site, and a finding for each difference."""
+    rows = protocol_table(members)
+    axial = ""
+    if any(_has_axial_maps(member) for member in members):
+        axial = ", with rtap and rtpp"
+    findings = []
+    for column, tolerance, consequence in _DIFFERENCES:
+        sites_by_value = _sites_by_value(rows, column)
+        if not _values_differ(list(sites_by_value), tolerance):
+            continue
+        findings.append(
+            finding(
+                "protocols-differ",
+                column=column,
+                where=_describe_values(column, sites_by_value),
+                consequence=consequence.format(least=min(sites_by_value), axial=axial),
+            )
+        )
+    return rows, findings
 
-    Scans are compared with their own site if it has five, and else with the whole cohort.
-    """
-    rows: list[dict[str, Any]] = [
-        m.ids | {column: m.quality.get(key) for column, key, *_ in _METRICS} for m in members
-    ]
-    flags = [_failed_checks(member.quality) for member in members]
-    sites = np.array([str(member.site) for member in members])
-    for column, _, bad, least_spread in _METRICS:
-        values = np.array([row[column] for row in rows], float)
-        for site in set(sites):
-            own = (sites == site) & np.isfinite(values)
-            peers = values[own if own.sum() >= _LEAST_PEERS else np.isfinite(values)]
-            if len(peers) >= _LEAST_PEERS:
-                usual = np.median(peers)
-                spread = max(
-                    1.4826 * np.median(np.abs(peers - usual)), least_spread, 0.02 * abs(usual)
-                )
-                excess = (values - usual) * bad if bad else np.abs(values - usual)
-                for index in np.flatnonzero(own & (excess > _DEVIATIONS * spread)):
-                    flags[index].append(column)
+
+def protocol_table(members: Sequence[Member]) -> list[Protocol]:
+    """Return a row for each protocol at each site, with its number of scans."""
+    model_settings = [_model_settings(member) for member in members]
+    used_columns = set()
+    for settings in model_settings:
+        used_columns.update(column for column, value in settings.items() if value)
+
+    counts: Counter[tuple[tuple[str, Any], ...]] = Counter()
+    for member, settings in zip(members, model_settings, strict=True):
+        protocol = _protocol(member)
+        protocol |= {column: settings[column] for column in settings if column in used_columns}
+        counts[tuple(protocol.items())] += 1
+    rows = [dict(items) | {"n_scans": count} for items, count in counts.items()]
+    return sorted(rows, key=lambda row: str(row["site"]))
+
+
+def changed_protocols(learnt: list[Protocol], members: Sequence[Member]) -> list[Finding]:
+    """Report the scans whose protocol matches none that their site had in the ``learnt`` rows."""
+    scans_by_change = defaultdict(list)
+    for member in members:
+        protocol = _protocol(member) | _model_settings(member)
+        site = level_of("site", str(member.site))
+        earlier = [row for row in learnt if level_of("site", str(row.get("site"))) == site]
+        changes = [_changed_columns(protocol, row) for row in earlier]
+        fewest_changes = min(changes, key=len, default=[])
+        if fewest_changes:
+            scans_by_change[", ".join(fewest_changes)].append(member.record.prefix)
     return [
-        row
-        | {"n_warnings": len(member.record.warnings), "outliers": ",".join(own)}
-        | {
-            "noise_channels": member.quality.get("NoiseChannels"),
-            "po_error": _po_error(member.quality),
-        }
-        | {"verdict": member.record.verdict, "reasons": " | ".join(member.record.reasons)}
-        for row, member, own in zip(rows, members, flags, strict=True)
+        finding("saved-protocol-differs", columns=columns, scans=listing(prefixes))
+        for columns, prefixes in scans_by_change.items()
     ]
 
 
-def _failed_checks(quality: dict[str, Any]) -> list[str]:
-    check = quality.get("GradientCheck") or {"passed": True}
-    failures = {
-        "gradients": not (check["passed"] or check["fixed"]),
-        "failed_volumes": quality.get("FailedVolumes"),
-        "registration_failed": quality.get("Failure"),
-    }
-    return [name for name, failed in failures.items() if failed]
+def _changed_columns(now: Protocol, earlier: Protocol) -> list[str]:
+    tolerances: dict[str, float | None] = {"scanner": None, "voxel_size": None}
+    for column, tolerance, _ in _DIFFERENCES:
+        tolerances[column] = tolerance
+    changed = []
+    for column, tolerance in tolerances.items():
+        values = [now.get(column), earlier.get(column)]
+        if None not in values and _values_differ(values, tolerance):
+            changed.append(column)
+    return changed
 
 
-def _noise_model(quality: dict[str, Any]) -> str:
-    """Name the noise coarsely enough for the scans of one scanner to share the name."""
-    if "NoiseModel" not in quality:
-        return "rician"  # which release 1.0 assumed
-    return quality["NoiseModel"] + (", denoised before" if quality["DenoisedBefore"] else "")
+def _values_differ(values: list[Any], tolerance: float | None) -> bool:
+    """Return True if the values differ by more than a relative tolerance, or at all for None."""
+    if all(value == values[0] for value in values):
+        return False
+    return tolerance is None or max(values) > (1 + tolerance) * min(values)
 
 
-def _po_error(quality: dict[str, Any]) -> float | None:
-    bounds = quality.get("PoErrorRange")
-    return max(map(abs, bounds)) if bounds else None
+def _sites_by_value(rows: list[Protocol], column: str) -> dict[Any, set[str]]:
+    sites = defaultdict(set)
+    for row in rows:
+        if row.get(column) is not None:
+            sites[row[column]].add(row["site"] or "no site")
+    return sites
 
 
-def _protocol(member: Member) -> dict[str, Any]:
+def _describe_values(column: str, sites_by_value: dict[Any, set[str]]) -> str:
+    """Return a phrase such as "6000 at site2; 9375 at site1"."""
+    values = sorted(sites_by_value)
+    if len(values) > _MAX_VALUES_SHOWN:
+        values = [values[0], values[-1]]
+    unit = " s" if column.endswith("_time") else ""
+    phrases = []
+    for value in values:
+        sites = ", ".join(sorted(sites_by_value[value]))
+        phrases.append(f"{value}{unit} at {sites}")
+    return "; ".join(phrases)
+
+
+def _has_axial_maps(member: Member) -> bool:
+    return any("_param-rtap_" in name for name in member.record.files)
+
+
+def _protocol(member: Member) -> Protocol:
+    """Return how a scan was acquired and processed."""
     record, protocol = member.record, member.record.protocol
-    timed = protocol["small_delta"] and protocol["big_delta"]
+    po_bmax = None
+    if record.ran("qspace") or record.ran("dsi"):
+        po_bmax = round(record.settings["po_bmax"] or protocol["b_max"])
+    diffusion_time = None
+    if protocol["small_delta"] and protocol["big_delta"]:
+        diffusion_time = round(protocol["big_delta"] - protocol["small_delta"] / 3, 5)
+    tissue_features = None
+    if record.ran("segmentation"):
+        # A record without this key is from a release that always segmented Po.
+        tissue_features = " ".join(protocol.get("tissue_features", ["Po"]))
+    corrections = filter(record.ran, ("denoise", "gibbs", "motion", "fieldmaps"))
     return {
         "site": member.site,
         "scanner": protocol["scanner"],
         "n_volumes": protocol["n_volumes"],
         "shells": " ".join(str(b) for b in protocol["shells"]),
         "b_max": protocol["b_max"],
-        "po_bmax": (
-            round(record.settings["po_bmax"] or protocol["b_max"])
-            if record.ran("qspace") or record.ran("dsi")
-            else None
-        ),
+        "po_bmax": po_bmax,
         "inner_bmax": protocol["inner_bmax"],
         "small_delta": protocol["small_delta"],
         "big_delta": protocol["big_delta"],
-        "diffusion_time": (
-            round(protocol["big_delta"] - protocol["small_delta"] / 3, 5) if timed else None
-        ),
+        "diffusion_time": diffusion_time,
         "echo_time": protocol["echo_time"],
         "voxel_size": " × ".join(f"{size:g}" for size in protocol["voxel_size"]),
-        "corrections": (
-            " ".join(filter(record.ran, ("denoise", "gibbs", "motion", "fieldmaps"))) or "none"
-        ),
+        "corrections": " ".join(corrections) or "none",
         "noise_floor": record.settings["noise_floor"] or "default",
         "segmenter": protocol["segmenter"],
         "b0_threshold": record.settings["b0_threshold"],
         "models": " ".join(record.models),
         "version": record.version,
-        "n_scans": 0,  # later columns follow those of release 1.0, for readers that count them
+        # This is the last column of release 1.0. New ones follow it, so that none changes place.
+        "n_scans": 0,
         "noise_model": _noise_model(member.quality),
         "coil_gain": "corrected" if record.ran("bias") else "left",
-        # Records from before this key was kept are all of Po.
-        "tissue_features": (
-            " ".join(protocol.get("tissue_features", ["Po"]))
-            if record.ran("segmentation")
-            else None
-        ),
+        "tissue_features": tissue_features,
     }
 
 
-def _of_models(member: Member) -> dict[str, Any]:
+def _noise_model(quality: dict[str, Any]) -> str:
+    """Name the noise model, coarsely enough that all scans of one scanner get the same name."""
+    if "NoiseModel" not in quality:
+        return "rician"  # Release 1.0 assumed this.
+    if quality["DenoisedBefore"]:
+        return quality["NoiseModel"] + ", denoised before"
+    return quality["NoiseModel"]
+
+
+def _model_settings(member: Member) -> Protocol:
+    """Return the columns that apply only if a certain model was fitted, and None if it was not."""
     protocol = member.record.protocol
-    found = ("dki_bmax", "noddi_dpar", "noddi_diso", "noddi_immobile", "packages")
-    highest = protocol["b_max"] if "noddi_dpar" in protocol else None
-    return {"noddi_bmax": highest} | {column: protocol.get(column) or None for column in found}
-
-
-def audit_protocols(members: Sequence[Member]) -> tuple[list[dict[str, Any]], list[str]]:
-    """Return a row for each protocol at each site, and warnings of the differences."""
-    fitted = [_of_models(member) for member in members]
-    used = {column for own in fitted for column, value in own.items() if value}
-    protocols = [
-        _protocol(member) | {column: own[column] for column in own if column in used}
-        for member, own in zip(members, fitted, strict=True)
-    ]
-    counts = Counter(tuple(protocol.items()) for protocol in protocols)
-    rows = sorted(
-        (dict(items) | {"n_scans": count} for items, count in counts.items()),
-        key=lambda row: str(row["site"]),
-    )
-    has_axial = any("_param-rtap_" in name for member in members for name in member.record.files)
-    warnings, axial = [], ", with rtap and rtpp" if has_axial else ""
-    for column, tolerance, consequence in _DIFFERENCES:
-        sites: dict[Any, set[Any]] = defaultdict(set)
-        for row in (row for row in rows if row.get(column) is not None):
-            sites[row[column]].add(row["site"] or "no site")
-        if len(sites) > 1 and (tolerance is None or max(sites) > (1 + tolerance) * min(sites)):
-            shown = sorted(sites) if len(sites) <= 6 else [min(sites), max(sites)]
-            unit = " s" if column.endswith("_time") else ""
-            where = "; ".join(
-                f"{value}{unit} at {', '.join(sorted(sites[value]))}" for value in shown
-            )
-            warnings.append(
-                f"{column} differs ({where}). These do not compare:"
-                f" {consequence.format(least=min(sites), axial=axial)}."
-            )
-    return rows, warnings
-
-
-def changed_protocols(learnt: list[dict[str, Any]], members: Sequence[Member]) -> list[str]:
-    """Warn of scans whose protocol is none that their site had in these earlier rows."""
-    tolerances = {"scanner": None, "voxel_size": None} | {row[0]: row[1] for row in _DIFFERENCES}
-
-    def differs(column: str, now: Any, then: Any) -> bool:
-        if None in (now, then) or (tolerance := tolerances[column]) is None:
-            return None not in (now, then) and now != then
-        return max(now, then) > (1 + tolerance) * min(now, then)
-
-    changes = defaultdict(list)
-    for member in members:
-        own, site = _protocol(member) | _of_models(member), level_of("site", str(member.site))
-        earlier = [row for row in learnt if level_of("site", str(row.get("site"))) == site]
-        found = ([k for k in tolerances if differs(k, own.get(k), row.get(k))] for row in earlier)
-        if columns := min(found, key=len, default=[]):
-            changes[", ".join(columns)].append(member.record.prefix)
-    return [
-        f"the saved harmonisation was learnt with another {columns} at their site, so it may be"
-        f" wrong for: {listing(prefixes)}. Give them a site of their own, and learn it again."
-        for columns, prefixes in changes.items()
-    ]
+    settings: Protocol = {"noddi_bmax": None}
+    if "noddi_dpar" in protocol:
+        settings["noddi_bmax"] = protocol["b_max"]
+    for column in ("dki_bmax", "noddi_dpar", "noddi_diso", "noddi_immobile", "packages"):
+        settings[column] = protocol.get(column) or None
+    return settings

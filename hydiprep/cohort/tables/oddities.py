@@ -1,4 +1,4 @@
-"""Values that would make or hide a finding unseen: codes for a missing number, and wild scans."""
+"""Values that can create or hide an effect unnoticed: odd cells of a table, and extreme scans."""
 
 import re
 from collections import defaultdict
@@ -10,57 +10,119 @@ from hydiprep.bids.dataset import listing
 from hydiprep.cohort.tables.members import Member
 from hydiprep.cohort.tables.traits import level_of, number_of
 from hydiprep.errors import UsageError
+from hydiprep.findings import Finding, finding
 
+# The SD of a normal distribution, divided by its median absolute deviation (MAD).
+SD_PER_MAD = 1.4826
+# A single figure is an outlier beyond this many robust SDs, as 1 normal value in 2,000 would be.
+OUTLIER_SDS = 3.5
+
+# Numbers such as -999, 99 and 888, which spreadsheets often use for a missing value.
 _MISSING_CODE = re.compile(r"-9+|99+|-?(777+|888+)|-1")
-_FAR = 3  # times the range of the other values, beyond it
-# A wild scan lies this many robust SDs from its site, in most regions or voxels.
-_DEVIATIONS, _LEAST_SPREAD, _LEAST_SCANS = 8, 0.01, 6
+# A column with fewer distinct numbers has no range by which to judge one of them.
+_MIN_DISTINCT_NUMBERS = 5
+# How far beyond the other values a number must lie to be suspect, in units of their range. The
+# limit is lower for a number that also looks like a code.
+_CODE_DISTANCE = 1
+_EXTREME_DISTANCE = 3
+
+# A scan is extreme if it lies this many robust SDs from its site in most regions or voxels. The
+# limit is far above `OUTLIER_SDS`, so that a patient with a real effect is not reported.
+_EXTREME_SCAN_SDS = 8
+# The SD is taken to be at least this fraction of the median, in case the scans hardly differ.
+_MIN_RELATIVE_SD = 0.01
+# A median needs enough scans: in the cohort, at a site, and as a fraction in a region or voxel.
+_MIN_SCANS = 6
+_MIN_SCANS_AT_SITE = 3
+_MIN_KNOWN_FRACTION = 0.9
 
 
-def review_column(members: Sequence[Member], key: str, is_coded: bool) -> Iterator[str]:
-    """Yield warnings about a column of the model, or refuse it."""
-    cells = sorted({value for member in members if (value := member.value(key))})
-    numbers = {cell: number for cell in cells if (number := number_of(key, cell)) is not None}
-    if len(numbers) < len(cells):
-        spellings = defaultdict(list)
-        for cell in cells:
-            spellings[level_of(key, cell)].append(cell)
-        for own in (own for own in spellings.values() if len(own) > 1):
-            yield f"the {key} {' and '.join(own)} were taken as one. If they differ, rename one."
-    elif len(set(numbers.values())) > 4 and not is_coded:
-        plain = [number for cell, number in numbers.items() if not _MISSING_CODE.fullmatch(cell)]
-        for cell in filter(_MISSING_CODE.fullmatch, numbers):
-            if _excess(numbers[cell], plain) > 1:
-                raise UsageError(
-                    f"the {key} {cell} looks like a code for a missing value. Write n/a; or, if it"
-                    f" is real, {cell}.0."
-                )
-        ordered = sorted(set(numbers.values()))
-        for end, rest in ((ordered[0], ordered[1:]), (ordered[-1], ordered[:-1])):
-            if _excess(end, rest) > _FAR:
-                yield f"the {key} {end:g} is so far from the rest that it alone sets the slope."
+def review_column(members: Sequence[Member], key: str, is_coded: bool) -> list[Finding]:
+    """Return the findings about a column that is tested or used as a covariate.
+
+    Parameters
+    ----------
+    members : sequence of Member
+    key : str
+        The column.
+    is_coded : bool
+        Whether the dataset describes the column's values as categories.
+
+    Raises
+    ------
+    UsageError
+        If a number looks like a code for a missing value.
+    """
+    cells = sorted({member.value(key) or "" for member in members} - {""})
+    numbers = {}
+    for cell in cells:
+        number = number_of(key, cell)
+        if number is None:
+            return list(_merged_spellings(key, cells))
+        numbers[cell] = number
+    distinct = sorted(set(numbers.values()))
+    if is_coded or len(distinct) < _MIN_DISTINCT_NUMBERS:
+        return []
+    _refuse_missing_codes(key, numbers)
+    return list(_extreme_numbers(key, distinct))
 
 
-def _excess(number: float, others: list[float]) -> float:
-    """Return how far a number lies beyond the others, over their range."""
-    low, high = min(others, default=number), max(others, default=number)
-    return max(low - number, number - high) / ((high - low) or np.inf)
+def _merged_spellings(key: str, cells: list[str]) -> Iterator[Finding]:
+    by_level = defaultdict(list)
+    for cell in cells:
+        by_level[level_of(key, cell)].append(cell)
+    for spellings in by_level.values():
+        if len(spellings) > 1:
+            yield finding("level-spellings-merged", column=key, spellings=" and ".join(spellings))
 
 
-def wild_scans(members: Sequence[Member], values: np.ndarray, what: str) -> Iterator[str]:
-    """Warn of the scans whose row of ``values`` is unlike all the others'."""
-    values = values[:, np.isfinite(values).mean(axis=0) > 0.9] if len(members) else values
-    if len(members) < _LEAST_SCANS or not values.size:
+def _refuse_missing_codes(key: str, numbers: dict[str, float]) -> None:
+    suspects = [cell for cell in numbers if _MISSING_CODE.fullmatch(cell)]
+    ordinary = [number for cell, number in numbers.items() if cell not in suspects]
+    for cell in suspects:
+        if _distance_beyond(numbers[cell], ordinary) > _CODE_DISTANCE:
+            raise UsageError(
+                f"the {key} {cell} looks like a code for a missing value. Write n/a if it is"
+                f" missing, or {cell}.0 if it is real."
+            )
+
+
+def _extreme_numbers(key: str, ordered: list[float]) -> Iterator[Finding]:
+    for end, others in ((ordered[0], ordered[1:]), (ordered[-1], ordered[:-1])):
+        if _distance_beyond(end, others) > _EXTREME_DISTANCE:
+            yield finding("covariate-extreme", column=key, value=end)
+
+
+def _distance_beyond(number: float, others: list[float]) -> float:
+    """Return how far a number lies outside the range of the others, in units of that range."""
+    if len(set(others)) < 2:
+        return 0.0
+    low, high = min(others), max(others)
+    return max(low - number, number - high) / (high - low)
+
+
+def wild_scans(members: Sequence[Member], values: np.ndarray, measure: str) -> Iterator[Finding]:
+    """Report the scans whose values are far from those of the others nearly everywhere.
+
+    ``values`` has a row for each member, and a column for each region or voxel.
+    """
+    if len(members) < _MIN_SCANS:
         return
-    usual, sites = np.nanmedian(values, axis=0), np.array([str(own.site) for own in members])
-    rest = np.where(np.isfinite(values), values, usual) - usual
-    for own in (sites == site for site in set(sites)):
-        if own.sum() >= 3:
-            rest[own] -= np.median(rest[own], axis=0)
-    spread = np.maximum(1.4826 * np.median(np.abs(rest), axis=0), _LEAST_SPREAD * np.abs(usual))
-    scores = np.median(np.abs(rest) / np.where(spread > 0, spread, np.inf), axis=1)
-    if odd := [members[k].record.prefix for k in np.flatnonzero(scores > _DEVIATIONS).tolist()]:
-        yield (
-            f"{what} is far from the cohort's nearly everywhere in {listing(odd)}. One such scan"
-            " can hide a finding, so look at its report."
-        )
+    values = values[:, np.isfinite(values).mean(axis=0) > _MIN_KNOWN_FRACTION]
+    if not values.size:
+        return
+    medians = np.nanmedian(values, axis=0)
+    residuals = np.where(np.isfinite(values), values, medians) - medians
+    sites = np.array([str(member.site) for member in members])
+    for site in set(sites):
+        at_site = sites == site
+        if at_site.sum() >= _MIN_SCANS_AT_SITE:
+            residuals[at_site] -= np.median(residuals[at_site], axis=0)
+
+    distances = np.abs(residuals)
+    sds = np.maximum(SD_PER_MAD * np.median(distances, axis=0), _MIN_RELATIVE_SD * np.abs(medians))
+    scores = np.median(distances / np.where(sds > 0, sds, np.inf), axis=1)
+    extreme = np.flatnonzero(scores > _EXTREME_SCAN_SDS).tolist()
+    if extreme:
+        prefixes = [members[index].record.prefix for index in extreme]
+        yield finding("scan-far-from-cohort", measure=measure, scans=listing(prefixes))
