@@ -2,8 +2,6 @@ PYTHON ?= python3
 VENV ?= .venv
 ENGINE ?= docker
 IMAGE ?= hydiprep
-# The tests of models and of file formats, which need no whole run.
-QUICK = orientations propagators diffusivities decay_models shells tissues numerics images gradient_files
 
 .PHONY: demo test test-quick lint docs pictures bench image image-test clean
 
@@ -16,7 +14,7 @@ test: $(VENV)/.installed-test
 	$(VENV)/bin/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 test-quick: $(VENV)/.installed-test
-	$(VENV)/bin/pytest -n 2 --dist loadfile $(QUICK:%=tests/test_%.py) $(PYTEST_ARGS)
+	$(VENV)/bin/pytest -n 2 --dist loadfile tests/unit $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .

@@ -1,0 +1,1 @@
+"""Phantoms, cohorts and stand-ins that several test files share."""

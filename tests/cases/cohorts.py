@@ -1,0 +1,14 @@
+"""A simulated cohort, and the group level on it."""
+
+from tests.support import call, table
+
+
+def group(cohort, /, *options, status=0, **columns):
+    path = cohort[0] / "participants.tsv"
+    table(path).assign(**columns).to_csv(path, sep="\t", index=False)
+    return call("hydiprep", *cohort, "group", *options, status=status)
+
+
+def white_po(cohort, desc=""):
+    rows = table(cohort[1] / f"group/seg-tissue{desc}_scalarstats.tsv")
+    return rows.query("region == 'WM' and param == 'po'").set_index("participant_id")

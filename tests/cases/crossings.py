@@ -1,0 +1,3 @@
+"""What the tests of crossing fibres share."""
+
+N = 400

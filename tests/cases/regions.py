@@ -1,0 +1,3 @@
+"""The groups of the nine regions."""
+
+WHITE = ("CCg", "CCs", "PLIC", "WMpf", "WMocc", "CS")

@@ -1,0 +1,124 @@
+"""The tables, tests and page of the group level, on a simulated cohort."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+from tests.browser import opened
+from tests.cases.cohorts import group, white_po
+from tests.support import call, checksums, dwimap, load, participant, statistic, table
+
+SITE = "<img src=x onerror=alert(1)></script>"
+
+
+def test_one_flag_finds_the_group_effect(cohort):
+    labels = table(cohort[0] / "participants.tsv").group.replace("patient", SITE)
+    said = group(cohort, "--test", "group", "site", group=labels)
+    assert "site was not tested: it is confounded with site" in said
+    rows = table(cohort[1] / "group/seg-tissue_test-group_stats.tsv")
+    (row,) = rows.query("region == 'WM' and param == 'po'").itertuples()
+    fit = smf.ols("mean ~ I(group != 'control') + site", white_po(cohort)).fit()
+    assert (row.effect, row.p) == pytest.approx((fit.params.iloc[1], fit.pvalues.iloc[1]), rel=1e-4)
+    assert row.q < 0.01 and row.effect < 0 and row.contrast == f"{SITE} - control"
+    assert "@benjamini1995" in (cohort[1] / "logs/CITATION.md").read_text()
+    with opened(cohort[1] / "group.html") as page:
+        assert f"WM: {SITE} - control" in page.find_element("id", "forest").text
+        assert len(page.find_elements("css selector", "#forest circle")) == 3
+    assert "no column grupo" in group(cohort, "--test", "grupo", status=2)
+    group(cohort)
+    assert not list((cohort[1] / "group").glob("*_stats.tsv"))
+
+
+def test_long_wide_and_summary_tables_agree_with_the_images(cohort):
+    group(cohort)
+    out, long = cohort[1], white_po(cohort)
+    wide = table(out / "group/seg-tissue_desc-wide_scalarstats.tsv").set_index("participant_id")
+    assert (
+        long["mean"]["sub-04"]
+        == wide.WM_both_qspace_po["sub-04"]
+        == statistic(out, "sub-04", "tissue", "qspace", "po")["WM"]
+    )
+    assert (
+        long.age.tolist()
+        == wide.age.tolist()
+        == table(cohort[0] / "participants.tsv").age.tolist()[:12]
+    )
+    voxels = np.concatenate(
+        [dwimap(out, s, "qspace", "po")[load(out, s, "seg-tissue_dseg") == 2] for s in long.index]
+    )
+    summary = (
+        table(out / "group/seg-tissue_desc-summary_scalarstats.tsv").set_index("region").loc["WM"]
+    )
+    assert (summary.qspace_po_mean, summary.qspace_po_sd) == pytest.approx(
+        (voxels.mean(), voxels.std(ddof=1)), rel=1e-5
+    )
+    assert table(out / "group/missing.tsv")[["participant_id", "status"]].values.tolist() == [
+        ["sub-13", "missing"]
+    ]
+    assert table(out / "group/protocols.tsv")[["site", "b_max", "n_scans"]].values.tolist() == [
+        ["site1", 9375, 6],
+        ["site2", 6000, 6],
+    ]
+
+
+def test_outliers_and_incomparable_measures_are_flagged(cohort):
+    for name, old, new in (
+        ("dwi/sub-03_desc-qc_metrics.json", '"SNRb0": 2', '"SNRb0": '),
+        ("log/sub-03_record.json", '"po_bmax": 6000.0', '"po_bmax": null'),
+        ("log/sub-03_record.json", '"hmrf"', '"fast"'),
+    ):
+        path = cohort[1] / "sub-03" / name
+        path.write_text(path.read_text().replace(old, new))
+    said = group(cohort)
+    assert "--po-bmax 6000" in said and "segmenter differs" in said
+    assert table(cohort[1] / "group/qc.tsv").set_index(
+        "participant_id"
+    ).outliers.dropna().to_dict() == {"sub-03": "snr_b0"}
+
+
+@pytest.mark.parametrize(
+    ("covariate", "sentence"), [("height", "no column height"), ("age", "also '40y'")]
+)
+def test_a_mistaken_covariate_is_refused_before_anything_is_overwritten(
+    cohort, covariate, sentence
+):
+    group(cohort)
+    before = checksums(cohort[1] / "group")
+    assert sentence in group(cohort, "--covariates", covariate, status=2, age=["40y", *range(12)])
+    assert sentence in call(
+        "hydiprep-slurm", *cohort, "--covariates", covariate, "--dry-run", status=2
+    )
+    assert checksums(cohort[1] / "group") == before
+
+
+def test_a_scan_that_was_rerun_with_fewer_models_is_not_lost_silently(cohort):
+    said = participant(*cohort, "--participant-label", "01", "--preprocessed", "--models", "shells")
+    assert "whose tensor, qspace, segmentation it leaves out" in said
+    said = group(cohort)
+    assert (
+        "not in the tissue tables; their reports say why: sub-01" in said
+        and "models differs" in said
+    )
+
+
+def test_the_cohort_page_plots_sorts_and_keeps_text_as_text(cohort):
+    group(cohort, "--covariates", "group", site=np.resize([SITE, "=cmd()"], 13))
+    assert set(white_po(cohort).site) == {SITE, "'=cmd()"}
+    with opened(cohort[1] / "group.html") as page:
+        assert SITE in page.find_element("id", "legend").text
+        assert len(page.find_elements("css selector", "#plots svg")) == 2
+        assert len(page.find_elements("css selector", "#plots title")) == 2 * 3 * 2
+        before = page.find_element("id", "plots").text
+        page.find_element("css selector", "option[value=tensor_md_all]").click()
+        assert page.find_element("id", "plots").text != before
+        for falling in (False, True):
+            page.find_element("css selector", "#quality th:nth-child(4)").click()
+            snr = [
+                float(cell.text)
+                for cell in page.find_elements("css selector", "#quality td:nth-child(4)")
+            ]
+            assert snr == sorted(snr, reverse=falling) and len(set(snr)) > 1
+        assert (
+            page.find_element("link text", "sub-02").get_attribute("href")
+            == (cohort[1] / "sub-02.html").as_uri()
+        )

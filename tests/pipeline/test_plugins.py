@@ -1,0 +1,131 @@
+"""Models from other packages, starting with the one in the manual."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import pytest
+
+from tests.support import (
+    ROOT,
+    add_run,
+    call,
+    derivative,
+    dwimap,
+    load,
+    new_dataset,
+    participant,
+    record,
+    sidecar,
+    statistic,
+    table,
+)
+
+MANUAL = (ROOT / "docs/plugins.md").read_text()
+STRETCHED, OF_DIPY = re.findall(r"```python\n(.*?)```", MANUAL, re.S)
+FEW = ("--preprocessed", "--streamlines", 0, "--species", "phantom", "--models", "qspace")
+PATCHY = """
+import numpy as np
+from hydiprep.models import Model, Output
+
+def fit(signal, gradients, noise):
+    assert noise.shape == signal.shape[:1]
+    count = np.arange(len(signal))
+    return {"odd": np.where(count % 4 == 3, np.nan, count % 2)}
+
+MODEL = Model("patchy", "<b>Patchy</b>", fit, (Output("odd", "1", "<i>odd</i>"),))
+"""
+
+
+def add_package(site, name, source, target="MODEL"):
+    """Lay a package out as pip does."""
+    (info := site / f"{name}_model-2.0.dist-info").mkdir(parents=True, exist_ok=True)
+    (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}-model\nVersion: 2.0\n")
+    (info / "entry_points.txt").write_text(f"[hydiprep.models]\n{name} = {name}_model:{target}\n")
+    (site / f"{name}_model.py").write_text(source)
+    return os.environ | {"PYTHONPATH": os.pathsep.join([str(site), str(ROOT)])}
+
+
+@pytest.fixture
+def bids(tmp_path):
+    add_run(root := new_dataset(tmp_path / "bids"), "sub-01")
+    return root
+
+
+def test_the_manuals_package_gets_all_that_a_built_in_model_does(bids, tmp_path):
+    (source := tmp_path / "source").mkdir()
+    (source / "stretched.py").write_text(STRETCHED)
+    (source / "pyproject.toml").write_text(re.search(r"```toml\n(.*?)```", MANUAL, re.S)[1])
+    site, out = tmp_path / "site", tmp_path / "out"
+    call(Path(sys.executable).name, "-m", "pip", "install", "--no-deps", "--target", site, source)
+    env = add_package(site, "msdki", OF_DIPY, "MSDKI")
+    plan = participant(bids, out, "--dry-run", env=env)
+    assert "run    stretched" in plan and "skip   msdki: not named" in plan
+    participant(bids, out, *FEW, "stretched", "msdki", env=env)
+
+    alpha, white = (
+        dwimap(out, "sub-01", "stretched", "alpha"),
+        load(out, "sub-01", "seg-tissue_dseg") == 2,
+    )
+    mean = statistic(out, "sub-01", "tissue", "stretched", "alpha")["WM"]
+    assert mean == pytest.approx(alpha[white].mean(), rel=1e-4) and 0.4 < mean < 1
+    assert statistic(out, "sub-01", "tissue", "msdki", "msk")["WM"] > 0
+    model = sidecar(out, "sub-01", "model-stretched_param-ddc_dwimap")["Model"]
+    assert model["Package"] == "hydiprep-stretched 1.0"
+    assert "@article{bennett2003" in (out / "logs/CITATION.bib").read_text()
+    page = (out / "sub-01.html").read_text()
+    assert "alpha: Stretching exponent" in page and "could not be drawn" not in page
+    assert "A stretched exponential (Bennett et al. 2003) was fitted up to b = 5000" in page
+
+    participant(bids, out, "--reports-only")
+    call("hydiprep", bids, out, "group")
+    assert "alpha: Stretching exponent" in (out / "sub-01.html").read_text()
+    assert "stretched" in set(table(out / "group/seg-tissue_scalarstats.tsv").model)
+
+
+def test_zero_is_a_value_and_an_edit_is_noticed(bids, tmp_path):
+    site, out = tmp_path / "site", tmp_path / "out"
+    (tmp_path / "plugin.yml").write_text("plugin: MultiProc\n")
+    options = (*FEW, "patchy", "--use-plugin", tmp_path / "plugin.yml")
+    said = participant(bids, out, *options, env=add_package(site, "patchy", PATCHY))
+    assert "25% of the voxels could not be fitted" in said
+    assert statistic(out, "sub-01", "tissue", "patchy", "odd")["GM"] == pytest.approx(
+        1 / 3, abs=0.05
+    )
+    assert not re.search("<b>Patchy|<i>odd", (out / "sub-01.html").read_text())
+    po = derivative(out, "sub-01", "model-qspace_param-po_dwimap.nii.gz")
+    written, edited = po.stat().st_mtime, PATCHY.replace("count % 2)", "count * 0 + 7.0)")
+    participant(bids, out, *FEW, "patchy", env=add_package(site, "patchy", edited))
+    assert statistic(out, "sub-01", "tissue", "patchy", "odd")["GM"] == 7
+    assert po.stat().st_mtime == written and nib.load(po).get_fdata().any()
+
+
+def test_the_group_level_names_two_versions_of_a_package(bids, tmp_path):
+    add_run(bids, "sub-02")
+    site, out = tmp_path / "site", tmp_path / "out"
+    env = add_package(site, "patchy", f"{PATCHY}\nimport its_helper")
+    (site / "patchy_model-2.0.dist-info/top_level.txt").write_text("patchy_model\nits_helper\n")
+    for label in ("01", "02"):
+        (site / "its_helper.py").write_text(f"EDIT = '{label}'")
+        participant(bids, out, *FEW, "patchy", "--participant-label", label, env=env)
+    assert "packages differs" in call("hydiprep", bids, out, "group")
+
+
+def test_packages_that_fail_to_load_are_named_and_the_rest_run(bids, tmp_path):
+    faults = {
+        "absent": ("import no_such_library", "No module named 'no_such_library'"),
+        "exits": ("raise SystemExit(3)", "SystemExit"),
+        "other": ("MODEL = 1", "not a hydiprep.models.Model"),
+        "clash": (PATCHY.replace('"patchy"', '"Tensor"'), "the name Tensor is taken"),
+        "step": (PATCHY.replace('"patchy"', '"tables"'), "the name tables is taken"),
+        "path": (PATCHY.replace('"odd", "1"', '"../odd", "1"'), "letters and digits"),
+    }
+    for name, (source, _) in faults.items():
+        env = add_package(tmp_path / "site", name, source)
+    said = participant(bids, out := tmp_path / "out", *FEW, env=env)
+    assert record(out, "sub-01")["status"] == "done"
+    for name, (_, cause) in faults.items():
+        assert re.search(f"{name} of {name}-model 2.0 could not be loaded .*{cause}", said)
+    assert "no_such_library" in participant(bids, out, "--models", "absent", env=env, status=2)

@@ -1,0 +1,96 @@
+"""A run keeps to the memory, cores and folders that it was granted."""
+
+import gzip
+import os
+import resource
+from pathlib import Path
+
+import psutil
+import pytest
+
+from hydiprep.numerics.blocks import use_resources, voxel_blocks
+from tests.cases.headers import header_only
+from tests.cases.processes import FULL, start
+from tests.support import QUICK, add_run, new_dataset, participant
+
+
+def test_a_boastful_header_is_refused_under_a_memory_cap(tmp_path, rng):
+    bids = new_dataset(tmp_path / "bids")
+    # 7 GB are claimed, by a file just long enough that gzip could have held them.
+    add_run(bids, "sub-01").write_bytes(
+        gzip.compress(header_only((320, 320, 320, 52)) + rng.bytes(8_000_000), 1)
+    )
+    said = participant(
+        bids,
+        tmp_path / "out",
+        status=1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2 << 30,) * 2),
+    )
+    assert "sub-01_dwi.nii.gz: is truncated" in said
+
+
+SPY = """
+import os, sys
+def spy(event, args):
+    named = event == "open" and isinstance(args[0], (str, os.PathLike))
+    wrote = named and args[2] & (os.O_WRONLY | os.O_RDWR)
+    if wrote or event in ("os.mkdir", "socket.connect", "socket.getaddrinfo", "socket.sendto"):
+        what = event if event.startswith("socket") else os.path.abspath(args[0])
+        os.write(LOG, f"{what}\\n".encode())
+LOG = os.open(os.environ["SPY_LOG"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+sys.addaudithook(spy)
+"""
+
+
+@pytest.fixture
+def bids(tmp_path):
+    root = new_dataset(tmp_path / "bids")
+    add_run(root, "sub-01")
+    return root
+
+
+def test_a_full_disk_is_named(bids, tmp_path):
+    said = participant(
+        bids,
+        tmp_path / "out",
+        *QUICK,
+        status=1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (400_000,) * 2),
+    )
+    assert "the disk is full" in said and not list(tmp_path.glob("out/sub-01/dwi/*"))
+
+
+def test_a_run_opens_no_connection_and_writes_only_where_it_should(bids, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(SPY)
+    environment = {k: v for k, v in os.environ.items() if "NO_ET" not in k and k != "CI"}
+    environment |= {
+        "PYTHONPATH": str(tmp_path),
+        "SPY_LOG": str(tmp_path / "spy"),
+        "HOME": "/dev/null",
+        "PYTHONDONTWRITEBYTECODE": "1",
+    }
+    participant(bids, tmp_path / "out", *FULL, "-w", tmp_path / "work", env=environment, cwd=bids)
+    seen = set((tmp_path / "spy").read_text().splitlines())
+    allowed = (
+        str(tmp_path / "out"),
+        str(tmp_path / "work"),
+        os.environ["NUMBA_CACHE_DIR"],
+        "/dev/null",
+    )
+    assert any("dwimap" in line for line in seen)
+    assert not {line for line in seen if not line.startswith(allowed) and not Path(line).is_dir()}
+
+
+def test_nprocs_bounds_every_pool(bids, tmp_path):
+    process = start(bids, tmp_path / "out", *FULL, "--nprocs", "1", until="csd")
+    (worker,) = psutil.Process(process.pid).children()
+    assert worker.num_threads() == 2  # the one that works, and the one that waits for the parent
+    process.communicate()
+
+
+def test_memory_bounds_blocks_and_how_many_scans_run_at_once(bids, tmp_path):
+    with use_resources(4, 2**30):
+        assert voxel_blocks(10**6, 500)[0].stop < voxel_blocks(10**6, 50)[0].stop
+    add_run(bids, "sub-02")
+    said = participant(bids, tmp_path / "out", *QUICK, "--mem", "1G")
+    assert said.index("sub-01: finished") < said.index("sub-02")

@@ -1,0 +1,27 @@
+"""The shipped Nipoppy pipeline."""
+
+from hydiprep import __version__
+from tests.cases.stand_ins import NIPOPPY, install
+from tests.support import add_run, call, new_dataset, table
+
+
+def test_nipoppy_runs_and_tracks_the_shipped_pipeline(tmp_path):
+    bids, study = new_dataset(tmp_path / "bids"), tmp_path / "study"
+    for name in ("sub-01_ses-a", "sub-02_ses-a"):
+        add_run(bids, name)
+    env = install(tmp_path / "bin", "unused", "") | {"HOME": str(tmp_path)}
+
+    def nipoppy(*words, status=0):
+        return call("nipoppy", *words, "--study", study, env=env, status=status)
+
+    assert "all valid" in call("nipoppy", "pipeline", "validate", NIPOPPY, env=env)
+    nipoppy("init", "--bids-source", bids, "--mode", "copy")
+    nipoppy("pipeline", "install", NIPOPPY)
+    settings = study / "global_config.json"
+    settings.write_text(settings.read_text().replace('"apptainer"', "null"))
+    nipoppy("process", "--pipeline", "hydiprep", "--participant-id", "02")
+    nipoppy("track-processing", "--pipeline", "hydiprep", "--pipeline-step", "track")
+    nipoppy("process", "--pipeline", "hydiprep", "--pipeline-step", "group")
+    status = table(study / "derivatives/processing_status.tsv")
+    assert list(status.bids_participant_id[status.status == "SUCCESS"]) == ["sub-02"]
+    assert (study / f"derivatives/hydiprep/{__version__}/output/group.html").exists()
