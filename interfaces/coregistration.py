@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import traits
 
+from hydiprep.findings import (
+    finding,
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.ports import (
     needed,
@@ -76,10 +80,9 @@ class Coregister(SeriesStep):
             "AlignmentFailure": failure,
         }
         if failure:
-            report["Warnings"] = [
-                f"{source.name} could not be aligned ({failure}), so its labels and its space were"
-                " not used. Is it of this subject, and is its header right?"
-            ]
+            report |= sidecar_fields(
+                [finding("anatomy-not-aligned", file=source.name, reason=failure)]
+            )
             report["PartlyApplied"] = {"anat": f"{source.name} could not be aligned"}
         voxels = own_grid.voxels_at(transform_points(found.matrix, grid.points()))
         blurred = smooth(image, 0.29 * grid.zooms.min() / own_grid.zooms)

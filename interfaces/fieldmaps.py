@@ -8,8 +8,13 @@ from nipype.interfaces.base import File, traits
 
 from hydiprep.bids.blips import polarity_by_name
 from hydiprep.bids.parts import part_of, sibling
-from hydiprep.checks.findings import Origins, numbered
+from hydiprep.checks.origins import Origins, numbered
 from hydiprep.errors import InputError, UsageError
+from hydiprep.findings import (
+    Finding,
+    finding,
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.corrections import phase_trait, slice_axis_trait
 from hydiprep.interfaces.ports import (
@@ -160,8 +165,7 @@ class EstimateField(SeriesStep):
             Units="arbitrary",
         )
         warnings = [
-            f"the b0 of {name} lost signal in {numbered('slice', slices)}, so the distortion is"
-            " less sure there."
+            finding("fieldmap-b0-damaged", file=name, slices=numbered("slice", slices))
             for name, slices in zip(files, found.mended, strict=True)
             if len(slices) and any(opposite)
         ]
@@ -170,7 +174,6 @@ class EstimateField(SeriesStep):
             "Method": "OppositePhaseEncoding",
             "From": files,
             "DifferenceLeft": found.left,
-            "Warnings": warnings,
         }
         if guess:
             sidecar["Polarity"] = f"Not stated. A positive field moves {files[0]} up its phase axis"
@@ -180,19 +183,15 @@ class EstimateField(SeriesStep):
             )
         elif not found.helps(mask):
             sidecar["Unused"] = "no field made the two b0s agree better, beyond their noise"
+            cure = f"Check the phase encoding of {files[1]}."
             warnings.append(
-                f"distortion was not corrected: {sidecar['Unused']}. Check the phase encoding of"
-                f" {files[1]}."
+                finding("distortion-not-corrected", reason=sidecar["Unused"], cure=cure)
             )
         else:
             warnings += _coverage(" or ".join(files), float(found.covered[mask].mean()))
             if guess and named[best] is None:
-                sidecar["Undecided"] = [
-                    f"{files[1]} was taken to be opposite to {files[0]} from the images alone. A"
-                    " new shim or another readout time would look the same. State"
-                    " PhaseEncodingDirection."
-                ]
-        return found.field * ("Unused" not in sidecar), sidecar
+                warnings.append(finding("polarity-guessed", reverse=files[1], forward=files[0]))
+        return found.field * ("Unused" not in sidecar), sidecar | sidecar_fields(warnings)
 
     def _pair(
         self, forward: dict[str, Any], reverse: dict[str, Any], phase: np.ndarray, first: int
@@ -269,22 +268,19 @@ class EstimateField(SeriesStep):
             sidecar["Unused"] = f"{name} makes the b0 worse{reverse}"
         warnings = []
         if found.best_scale != 1:
-            warnings.append(
-                f"{name} would fit the b0 best at about {found.best_scale:.2g} times its size."
-                " Check its Units and echo times, and the series' TotalReadoutTime."
-            )
+            warnings.append(finding("fieldmap-scale-doubtful", file=name, scale=found.best_scale))
         if reason := sidecar.get("Unused"):
             cure = "Check PhaseEncodingDirection, and the map's echo times and header."
-            sidecar["Warnings"] = [f"distortion was not corrected: {reason}. {cure}", *warnings]
-            return np.zeros_like(found.field), sidecar
-        return found.field, sidecar | {"Warnings": warnings + _coverage(name, found.covered)}
+            refusal = finding("distortion-not-corrected", reason=reason, cure=cure)
+            return np.zeros_like(found.field), sidecar | sidecar_fields([refusal, *warnings])
+        return found.field, sidecar | sidecar_fields(warnings + _coverage(name, found.covered))
 
 
 def _ordinal(number: int) -> str:
     return str(number + 1) if number else ""
 
 
-def _coverage(name: str, share: float) -> list[str]:
+def _coverage(name: str, share: float) -> list[Finding]:
     if share >= _NEARLY_ALL:
         return []
-    return [f"{1 - share:.0%} of the brain lies outside {name}. There the field is only extended."]
+    return [finding("fieldmap-incomplete", share=1 - share, file=name)]

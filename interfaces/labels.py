@@ -18,6 +18,10 @@ from hydiprep.anatomy.labels.images import (
 from hydiprep.bids import names
 from hydiprep.bids.dataset import listing
 from hydiprep.errors import UsageError
+from hydiprep.findings import (
+    finding,
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
 from hydiprep.interfaces.ports import (
     as_paths,
@@ -115,14 +119,14 @@ class ImportLabels(LabelStep):
         image *= brain
         if lost := lost_between_voxels(source, image[brain], points[:, brain]):
             empty = listing([label.name for label in labels if label.value in lost])
-            warnings.append(f"{source.name}: too small for these voxels, and so empty: {empty}.")
+            warnings.append(finding("label-empty", file=source.name, labels=empty))
         elif not image.any():
-            warnings.append(f"no label of {source.name} lies in the brain. Is it in another space?")
+            warnings.append(finding("labels-outside-brain", file=source.name))
         self._keep_labels(
             self.inputs.seg,
             image,
             labels,
             mask.grid,
             Description=f"From {source.name}",
-            Warnings=warnings,
+            **sidecar_fields(warnings),
         )

@@ -9,10 +9,13 @@ from nipype.interfaces.base import File, traits
 from hydiprep.acquisition import Gradients, write_gradients
 from hydiprep.acquisition.gradient_files import read_table
 from hydiprep.acquisition.gradients import B0_THRESHOLD
-from hydiprep.checks.findings import Origins
+from hydiprep.checks.origins import Origins
 from hydiprep.checks.screening import Screening
 from hydiprep.checks.values import unwrap_values
 from hydiprep.errors import InputError, UsageError
+from hydiprep.findings import (
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
 from hydiprep.interfaces.ports import (
     files,
@@ -108,7 +111,9 @@ class MergeRuns(Step):
                 image.name: b0s.volumes[b0s.runs == run].tolist()
                 for run, image in enumerate(b0s.images)
             },
-            "screening_findings": scan.origins.describe() | findings | scan.findings.sidecar(),
+            "screening_findings": scan.origins.describe()
+            | findings
+            | sidecar_fields(scan.findings),
         }
 
     def _screen(self, scan: Screening, images: list[Image]) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -119,7 +124,7 @@ class MergeRuns(Step):
             images, scan.origins.images, np.split(scan.series, ends[:-1], axis=3), strict=True
         ):
             if image.path == source and run.size:
-                scan.findings.warnings += unwrap_values(run, image)
+                scan.findings += unwrap_values(run, image)
         scan.drop_blank_volumes()
         scan.drop_copies()
         mask, count = self._mask(scan, grid), len(scan.gradients)

@@ -11,6 +11,11 @@ from hydiprep.bids import names
 from hydiprep.bids.scalar_maps import FITTED
 from hydiprep.build import source_digest
 from hydiprep.errors import UsageError
+from hydiprep.findings import (
+    Finding,
+    finding,
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import SeriesInputSpec, StepOutputSpec
 from hydiprep.interfaces.fitting import FittingStep, GainInputSpec, NoiseInputSpec
 from hydiprep.interfaces.ports import result
@@ -153,12 +158,19 @@ class ModelInterface(FittingStep):
             described["Package"] = plugin.package
         fields: dict[str, Any] = {"Model": described, "UnfittedVoxels": int(np.sum(~fitted))}
         found = offer(model.review, maps, gradients, **options) if model.review else None
-        warnings = [found] if isinstance(found, str) else list(found or ())
+        lines = [found] if isinstance(found, str) else found or ()
+        findings = [self._as_finding(line) for line in lines]
         if (share := np.mean(~fitted)) > _MOST_UNFITTED:
-            warnings.append(f"{share:.0%} of the voxels could not be fitted, and are zero")
-        if warnings:
-            fields["Warnings"] = [f"{model.name}: {line.rstrip('.')}." for line in warnings]
+            findings.append(finding("voxels-not-fitted", model=model.name, share=share))
+        if findings:
+            fields |= sidecar_fields(findings)
         return fields
+
+    def _as_finding(self, line: str) -> Finding:
+        """Give a code to the plain sentence that another package's model returns."""
+        if isinstance(line, Finding):
+            return line
+        return finding("model-warning", model=self.model.name, message=line.rstrip("."))
 
 
 class Tensor(ModelInterface, model="tensor"):

@@ -7,6 +7,10 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from hydiprep.bids.parts import part_of
+from hydiprep.findings import (
+    finding,
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
 from hydiprep.interfaces.ports import (
     files,
@@ -57,7 +61,7 @@ class RemovePhase(Step):
             real, strays = phase.remove_phase(series, self.inputs.slice_axis)
             if fault := phase.fault(series, real, strays, self.inputs.slice_axis):
                 removed = False
-                warnings.append(f"{pair[1].name}: {fault}, so magnitudes were used.")
+                warnings.append(finding("phase-unusable", file=pair[1].name, problem=fault))
                 break
             paths[run] = self._write(run, real, pair[0])
         # Runs with and without a floor must not be mixed, so one fault holds for them all.
@@ -67,7 +71,7 @@ class RemovePhase(Step):
                 paths[run] = self._write(run, np.abs(_read_complex(*pair)), pair[0])
         return {
             "dwi_files": paths,
-            "phase_findings": {"PhaseRemoved": removed, "Warnings": warnings},
+            "phase_findings": {"PhaseRemoved": removed, **sidecar_fields(warnings)},
         }
 
     def _write(self, run: int, series: np.ndarray, like: Path) -> str:

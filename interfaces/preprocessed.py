@@ -9,8 +9,12 @@ from nipype.interfaces.base import File, traits
 from hydiprep import preproc
 from hydiprep.acquisition import write_gradients
 from hydiprep.checks.corrections import judge_corrections, steps_left_undone
-from hydiprep.checks.findings import Findings, Origins
+from hydiprep.checks.origins import Origins
 from hydiprep.errors import UsageError
+from hydiprep.findings import (
+    read_findings,
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.corrections import read_motion
 from hydiprep.interfaces.ports import (
@@ -179,14 +183,14 @@ class FinishPreprocessing(SeriesStep):
             confounds,
             self._given("verdict"),
         )
-        metrics["NoiseSource"], findings = inputs.noise_source, Findings()
+        metrics["NoiseSource"], findings = inputs.noise_source, []
         for step in ("screening", "phase", "noise"):
             metrics |= self._given(f"{step}_findings", {})
-            findings.add(Findings.from_sidecar(self._given(f"{step}_findings", {})))
+            findings += read_findings(self._given(f"{step}_findings", {}))
         origins = Origins.from_quality(metrics, self._image.path, len(gradients))
         confounds |= {"run": origins.runs, "source_volume": origins.volumes}
-        findings.add(judge_corrections(metrics, motion, origins, grid.zooms))
-        metrics |= findings.sidecar() | steps_left_undone(metrics, motion, inputs.corrections)
+        findings += judge_corrections(metrics, motion, origins, grid.zooms)
+        metrics |= sidecar_fields(findings) | steps_left_undone(metrics, motion, inputs.corrections)
         if self._given("raw_file") and inputs.corrections:
             self._keep_comparison(confounds)
         self._keep(write_json(self._output("quality_file"), metrics))

@@ -7,8 +7,13 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from hydiprep.checks import ranges, residuals
-from hydiprep.checks.findings import Findings, Origins
+from hydiprep.checks.origins import Origins
 from hydiprep.checks.tables import judge_fit_of_tables
+from hydiprep.findings import (
+    Finding,
+    finding,
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.ports import (
     optional,
@@ -59,18 +64,17 @@ class Review(SeriesStep):
         found = residuals.measure_residuals(signal[some], gradients, slices, mask.shape[axis])
         sigma, denoised = quality.get("NoiseSigma", 0), bool(self._metadata.get("Denoised"))
         findings = judge_fit_of_tables(signal[some], gradients, origins, sigma, denoised)
-        # A wrong table also passes for motion, so the record lists this warning before that one.
-        figures: dict[str, Any] = {"Causes": list(findings.warnings)}
-        findings.warnings += residuals.judge_residuals(found, gradients, origins)
+        figures: dict[str, Any] = {"Causes": [own for own in findings if own.explains_others]}
+        findings += residuals.judge_residuals(found, gradients, origins)
         if MODELS["tensor"].unmet_requirement(gradients):
-            findings.undecided.append("without a tensor, the range of the results was not checked.")
+            findings.append(finding("ranges-not-checked"))
         else:
             figures |= self._judge_maps(signal, origins, findings)
-        self._keep(write_json(self._output("review_file"), figures | findings.sidecar()))
+        self._keep(write_json(self._output("review_file"), figures | sidecar_fields(findings)))
         self._keep_residuals(found)
 
     def _judge_maps(
-        self, signal: np.ndarray, origins: Origins, findings: Findings
+        self, signal: np.ndarray, origins: Origins, findings: list[Finding]
     ) -> dict[str, Any]:
         gradients, mask = self._gradients, self._mask
         tensor = quick_tensor(signal, gradients)
@@ -87,13 +91,13 @@ class Review(SeriesStep):
             float(mask.sum() * self._grid.zooms.prod() / 1000),
             origins,
         )
-        findings.add(of_ranges)
+        findings += of_ranges
         # A slice of an animal may be of a cord or a piece of brain, and lie any way round.
         specimen = self.inputs.subject == "animal" and shapes.too_small(mask.shape)
         if self.inputs.subject != "object" and not specimen:
             tissue = maps["MD"] < 2 * np.median(maps["MD"])
             sides, of_sides = ranges.judge_sides(maps, tissue, mask, self._grid)
-            findings.add(of_sides)
+            findings += of_sides
             figures |= sides
         return figures
 

@@ -22,6 +22,13 @@ from hydiprep.anatomy.segmentation.tissue_classes import FEATURES, classify_tiss
 from hydiprep.bids import names
 from hydiprep.bids.sidecars import stated_channels
 from hydiprep.errors import UsageError
+from hydiprep.findings import (
+    Finding,
+    as_finding,
+    finding,
+    read_findings,
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepInputSpec, StepOutputSpec
 from hydiprep.interfaces.labels import LabelOutputSpec, LabelStep
 from hydiprep.interfaces.ports import (
@@ -167,7 +174,7 @@ class ClassifyTissues(_Tissues, SeriesStep):
             "hmrf",
             features,
             PoContrast=contrast and round(contrast, 3),
-            Warnings=[*self._given("warnings", ()), *warnings],
+            **sidecar_fields([*map(as_finding, self._given("warnings", ())), *warnings]),
         )
         return {"po_has_contrast": features == _PO}
 
@@ -235,19 +242,14 @@ class CollectFAST(_Tissues):
         if not self._given("built_in"):
             return {}
         found = read_json(names.beside(Path(self._built_in()["dseg_file"]), ".json"))
-        contrast, warnings = found["PoContrast"], found["Warnings"]
+        contrast, warnings = found["PoContrast"], read_findings(found)
         if found["Features"] != list(_PO):
             warnings = [_low_contrast_warning(contrast)]
-        return {"PoContrast": contrast, "Warnings": warnings}
+        return {"PoContrast": contrast, **sidecar_fields(warnings)}
 
 
-def _low_contrast_warning(contrast: float | None) -> str:
-    finding = "no grey and white matter were found to compare"
+def _low_contrast_warning(contrast: float | None) -> Finding:
+    detail = "no grey and white matter were found to compare"
     if contrast:
-        finding = (
-            f"that of WM is {contrast:.2f} times that of GM, and {LEAST_PO_CONTRAST} is needed"
-        )
-    return (
-        f"Po has too little contrast for FAST to part grey from white matter ({finding}), so the"
-        " tissue table is not reliable. Use --segmentation auto or hmrf, which turn to anisotropy."
-    )
+        detail = f"that of WM is {contrast:.2f} times that of GM, and {LEAST_PO_CONTRAST} is needed"
+    return finding("fast-low-contrast", detail=detail)

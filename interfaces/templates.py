@@ -9,6 +9,10 @@ from nipype.interfaces.base import traits
 from hydiprep import anatomy
 from hydiprep.anatomy.labels.regions import left_out, region_warnings
 from hydiprep.anatomy.registration import icbm
+from hydiprep.findings import (
+    finding,
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.labels import LabelOutputSpec, LabelStep
 from hydiprep.interfaces.ports import (
@@ -80,9 +84,7 @@ class Register(_Anatomical):
         if path:
             report["TemplateFile"] = Path(path).name
         if found.failure:
-            report["Warnings"] = [
-                f"registration failed, so there are no template regions: {found.failure}."
-            ]
+            report |= sidecar_fields([finding("registration-failed", reason=found.failure)])
         self._keep(write_json(self._output("quality_file"), report))
         if not found.failure:
             self._keep_field("from_template_file", found.to_template(grid.points()), grid)
@@ -118,5 +120,5 @@ class PlaceRegions(_Anatomical, LabelStep):
             self._grid,
             Description="The regions of Wu and Alexander 2007, from model-labelled definitions",
             LeftOut=missing,
-            Warnings=region_warnings(missing),
+            **sidecar_fields(region_warnings(missing)),
         )

@@ -6,6 +6,10 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from hydiprep.bids import names
+from hydiprep.findings import (
+    finding,
+    sidecar_fields,
+)
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
 from hydiprep.interfaces.labels import SegmentationsInputSpec, read_segmentations
 from hydiprep.interfaces.ports import (
@@ -65,7 +69,7 @@ class Track(Step):
         count, stop = len(found.lengths), names.entities(stopping_file or inputs.peaks_file)
         warnings = []
         if count < inputs.count:
-            warnings.append(f"only {count} of {inputs.count} streamlines were found.")
+            warnings.append(finding("few-streamlines", found=count, wanted=inputs.count))
         sidecar = {
             "Model": {"Name": inputs.model, "Description": "Deterministic tractography"},
             "Count": count,
@@ -73,7 +77,7 @@ class Track(Step):
             "StoppingThreshold": threshold,
             "MaxAngle": tracking.MAX_ANGLE,
             "RandomSeed": inputs.seed,
-            "Warnings": warnings,
+            **sidecar_fields(warnings),
         }
         path = write_streamlines(
             self._output("streamlines_file", model=inputs.model), found.points, found.lengths

@@ -7,15 +7,14 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from hydiprep import interfaces
+from hydiprep.findings import (
+    finding,
+)
 from hydiprep.interfaces.segmentation import OptionalFAST
 from hydiprep.settings import Settings
 from hydiprep.workflows.wiring import SERIES, feed, make_node, outputs_of, ports, results_of
 
 _INPUTS = ("po_file", "noise_file", *SERIES)
-_NO_PO_FOR_FAST = (
-    "FAST was not run: it segments Po, which this scan does not give. The tissue classes are the"
-    " built-in ones, as with --segmentation hmrf."
-)
 
 
 def init_segmentation_wf(
@@ -56,7 +55,7 @@ def init_segmentation_wf(
         interfaces.ClassifyTissues,
         "contrast" if with_fast else "segmentation",
         settings,
-        warnings=[_NO_PO_FOR_FAST] if segmenter == "fast" and not has_po else None,
+        warnings=[finding("fast-without-po")] if segmenter == "fast" and not has_po else None,
     )
     feed(workflow, built_in, inputs)
     if with_fast:

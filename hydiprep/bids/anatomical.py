@@ -10,6 +10,10 @@ from hydiprep.bids import names, parts, sidecars
 from hydiprep.bids.scans import Scan
 from hydiprep.bids.supplied import describe_labels
 from hydiprep.errors import InputError
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.io.images import Image
 from hydiprep.io.text import read_json
 from hydiprep.io.volumes import read_volume
@@ -29,7 +33,7 @@ class Anatomy:
 
 def find_anatomies(
     scan: Scan, root: Path, derivatives: Sequence[Path], taken: Collection[str]
-) -> tuple[list[Anatomy], list[str]]:
+) -> tuple[list[Anatomy], list[Finding]]:
     """Return the images to align, the scan's own first, and a warning for each that is unusable.
 
     Labels lie in the space of the anatomical image beside them, which a pipeline may have made from
@@ -45,7 +49,7 @@ def find_anatomies(
                     return path
                 raise InputError(path, "holds no signal.")
             except InputError as error:
-                warnings.append(f"{path.name} was not used: it {error.problem}")
+                warnings.append(finding("anatomy-unusable", file=path.name, problem=error.problem))
         return None
 
     def add(image: Path, space: str) -> Anatomy:
@@ -64,13 +68,17 @@ def find_anatomies(
         )
         image = first_readable(images)
         if image is None:
-            warnings.append(f"{path.name} was not used: no T1w or T2w places it on the scan.")
+            warnings.append(finding("labels-without-anatomy", file=path.name))
         elif (name := f"{name}Anat" if name in taken else name) not in used:
             used.add(name)
             if rivals := [own for own in images if names.identity(own) != names.identity(image)]:
                 warnings.append(
-                    f"{path.name} was taken to lie on {image.name}, but may lie on"
-                    f" {rivals[0].name}. Name its image as SpatialReference in its sidecar."
+                    finding(
+                        "labels-image-ambiguous",
+                        file=path.name,
+                        image=image.name,
+                        other=rivals[0].name,
+                    )
                 )
             add(image, "fsnative" if image.suffix == ".mgz" else names.suffix(image)).labels[
                 name

@@ -9,6 +9,10 @@ from typing import Any
 
 from hydiprep.bids import names, parts
 from hydiprep.errors import InputError, UsageError
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.io.text import read_json
 
 _SCANNER_MAPS = {"adc", "fa", "colfa", "expadc", "trace", "tracew", "s0map"}
@@ -123,15 +127,15 @@ class Dataset:
             and not proper.fullmatch(path.relative_to(folder).as_posix())
         )
 
-    def misnamed(self, images: Sequence[Path]) -> list[str]:
-        """Return a warning for each image of a raw dataset that the BIDS validator would refuse."""
+    def misnamed(self, images: Sequence[Path]) -> list[Finding]:
+        """Return a note for each image of a raw dataset that the BIDS validator would refuse."""
         if self.is_derivative or not self._validate:
             return []
         from bids_validator import BIDSValidator
 
         valid = BIDSValidator().is_bids
         paths = (p.relative_to(self.root).as_posix() for p in images if not is_preprocessed(p))
-        return [f"{path} is not a valid BIDS name." for path in paths if not valid(f"/{path}")]
+        return [finding("file-misnamed", file=path) for path in paths if not valid(f"/{path}")]
 
     @cached_property
     def _database(self) -> Any:

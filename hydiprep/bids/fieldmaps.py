@@ -199,10 +199,10 @@ class Fieldmaps:
     def _why_none(self, links: frozenset[Path]) -> str:
         near = [path for path in self._images if path.parent.name == "fmap"]
         if faulty := [path for path in (*sorted(links), *near) if path in self.faults]:
-            return f"{faulty[0].name} was not used: {self.faults[faulty[0]]}"
+            return f"{faulty[0].name} is unusable: {self.faults[faulty[0]]}"
         sessions = {run.path.parent.parent for run in self._runs}
         if not links and (near := [path for path in near if path.parent.parent in sessions]):
-            return f"{near[0].name} was not used: no IntendedFor or B0FieldSource links it"
+            return f"no IntendedFor or B0FieldSource links {near[0].name}"
         return "there is no b0 with the opposite phase encoding"
 
 

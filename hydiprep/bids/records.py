@@ -10,15 +10,19 @@ from typing import Any, Literal
 from hydiprep import __version__
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.errors import InputError
+from hydiprep.findings import (
+    Finding,
+    Severity,
+    as_finding,
+    finding,
+    read_findings,
+    to_json,
+)
 from hydiprep.io.atomic import write_json
 from hydiprep.io.text import read_json
 
 FORMAT = 1
 _ENDING = "_record.json"
-_CHECKS = {
-    "screening": "the volumes were not screened",
-    "gradients": "the axes of the gradients were not checked",
-}
 
 
 @dataclass
@@ -29,16 +33,18 @@ class Record:
     sources: list[str] = field(default_factory=list)  # relative to the BIDS dataset
     protocol: dict[str, Any] = field(default_factory=dict)
     steps: list[dict[str, Any]] = field(default_factory=list)  # name, title, skipped, notes, partly
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)  # causes before their consequences
     settings: dict[str, Any] = field(default_factory=dict)
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)  # fingerprint, files
     methods: str = ""
     plan_digest: str = ""
     version: str = __version__
     format: int = FORMAT
-    faults: list[str] = field(default_factory=list)  # those warnings that mean wrong results
-    undecided: list[str] = field(default_factory=list)  # checks that could not tell
     input_digest: str = ""  # the part of plan_digest that is the same on any machine
+
+    def __post_init__(self) -> None:
+        if self.error and self.error not in self.findings:
+            self.findings = [as_finding(self.error, "scan-failed"), *self.findings]
 
     @property
     def verdict(self) -> Literal["pass", "check", "fail"]:
@@ -48,17 +54,30 @@ class Record:
 
     @property
     def reasons(self) -> list[str]:
-        """Why the verdict is not ``pass``, with causes before their consequences."""
-        return [self.problem] if self.problem else [*self.warnings, *self.doubts]
+        """Why the verdict is not ``pass``."""
+        return [self.problem] if self.problem else [*self.warnings, *self.undecided]
 
     @property
-    def doubts(self) -> list[str]:
+    def faults(self) -> list[Finding]:
+        """The findings which mean that finished results are wrong."""
+        return self._with_severity("fault")
+
+    @property
+    def warnings(self) -> list[Finding]:
+        """The faults, and then the warnings proper."""
+        return self.faults + self._with_severity("warning")
+
+    @property
+    def undecided(self) -> list[Finding]:
         """The checks that could not decide, or did not run."""
-        skipped = {step["name"]: step["skipped"] for step in self.steps}
-        skipped.setdefault("screening", f"hydiprep {self.version} had no screening")
-        return self.undecided + [
-            f"{what}: {skipped[name]}." for name, what in _CHECKS.items() if skipped.get(name)
-        ]
+        return self._with_severity("undecided")
+
+    @property
+    def notes(self) -> list[Finding]:
+        return self._with_severity("note")
+
+    def _with_severity(self, severity: Severity) -> list[Finding]:
+        return [own for own in self.findings if own.severity == severity and own != self.error]
 
     @property
     def problem(self) -> str | None:
@@ -112,7 +131,10 @@ class Record:
         self.save(out_dir)
 
     def save(self, out_dir: Path) -> None:
-        write_json(record_path(out_dir, self.prefix), asdict(self) | {"verdict": self.verdict})
+        content = asdict(self) | {"findings": to_json(self.findings)}
+        for name in ("warnings", "faults", "undecided", "verdict"):
+            content[name] = getattr(self, name)
+        write_json(record_path(out_dir, self.prefix), content)
 
 
 def record_path(out_dir: Path, prefix: str) -> Path:
@@ -129,9 +151,25 @@ def read_record(path: Path) -> Record:
             )
     except InputError as error:
         return Record(path.name.removesuffix(_ENDING), "failed", str(error))
-    return Record(
-        **{item.name: content[item.name] for item in fields(Record) if item.name in content}
-    )
+    stored = {item.name: content[item.name] for item in fields(Record) if item.name in content}
+    stored["findings"] = _stored_findings(content)
+    return Record(**stored)
+
+
+def _stored_findings(content: dict[str, Any]) -> list[Finding]:
+    if "findings" in content:
+        return read_findings({"Findings": content["findings"]})
+    # Releases 1.0 and 1.1 stored plain messages, and showed a skipped check by its step alone.
+    lists = {key.title(): content.get(key, ()) for key in ("faults", "warnings", "undecided")}
+    findings = read_findings(lists)
+    skipped = {step["name"]: step["skipped"] for step in content.get("steps", ())}
+    if content.get("status") == "done":
+        skipped.setdefault("screening", f"hydiprep {content.get('version')} had no screening")
+    if reason := skipped.get("screening"):
+        findings.append(finding("screening-skipped", reason=reason))
+    if reason := skipped.get("gradients"):
+        findings.append(finding("gradient-check-skipped", reason=reason))
+    return findings
 
 
 def load_record(out_dir: Path, prefix: str) -> Record | None:

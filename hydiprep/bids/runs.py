@@ -12,6 +12,10 @@ from hydiprep.acquisition.gradient_files import read_table
 from hydiprep.acquisition.timing import read_timing
 from hydiprep.bids import names, parts, sidecars
 from hydiprep.errors import InputError
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.io.images import Image
 from hydiprep.numerics.grid import Grid
 from hydiprep.settings import Settings
@@ -31,7 +35,7 @@ class Run:
     metadata: dict[str, Any]
     volumes: np.ndarray
     gradients: Gradients
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     complex_files: tuple[Path, ...] = ()  # magnitude and phase, or real and imaginary parts
 
     @property
@@ -95,11 +99,11 @@ def read_runs(path: Path, root: Path, settings: Settings, verify: bool = True) -
     fields = metadata | {key: value for key, value in given.items() if value}
     timings, warnings = read_timing(fields, image.n_volumes, path, weighted)
     if doubt := image.orientation_doubt:
-        warnings.append(f"{path.name} {doubt}.")
+        warnings.append(finding("orientation-uncertain", file=path.name, problem=doubt))
     echoes = sidecars.echo_times(metadata, image.n_volumes, path)
     for values, what in ((timings, "pulse timings"), (echoes, "echo times")):
         if (count := len(set(filter(None, values)))) > 1:
-            warnings.append(f"{path.name}: its {count} {what} are analysed apart.")
+            warnings.append(finding("run-split", file=path.name, count=count, what=what))
     for echo, timing in _contrasts(echoes, timings, table.volumes):
         gradients = Gradients(
             table.bvals, table.bvecs, timing, settings.b0_threshold, settings.shell_tolerance

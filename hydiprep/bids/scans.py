@@ -10,6 +10,10 @@ import numpy as np
 from hydiprep.acquisition import Gradients
 from hydiprep.bids import names, sidecars
 from hydiprep.bids.runs import Run
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 
 _POLES = ("AP", "PA", "LR", "RL", "SI", "IS")
 
@@ -35,7 +39,7 @@ class Scan:
         """The run of the first b0, to which all is aligned."""
         return next((run for run in self.runs if run.gradients.is_b0.any()), self.runs[0])
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[Finding]:
         """Yield what was assumed in reading and in merging the runs."""
         for run in self.runs:
             yield from run.warnings
@@ -44,18 +48,12 @@ class Scan:
             ]
             shared = any(np.isclose(own.b, shells, rtol=0.03).any() for own in run.gradients.shells)
             if not (run.gradients.is_b0.any() or shared):
-                yield (
-                    f"{run.path.name} has no b0, so its gain is taken to be that of the run before"
-                    " it. If the scanner adjusted its gain in between, every map is biased."
-                )
+                yield finding("run-without-b0", file=run.path.name)
         times = [
             time for run in self.runs if (time := sidecars.number(run.metadata, "RepetitionTime"))
         ]
         if times and max(times) > 1.2 * min(times):
-            yield (
-                f"runs with repetition times of {min(times):g} to {max(times):g} s were merged. One"
-                " gain cannot undo their different T1 weighting; see --separate-all-dwis."
-            )
+            yield finding("repetition-times-differ", shortest=min(times), longest=max(times))
 
 
 def group_runs(

@@ -4,7 +4,11 @@ from itertools import combinations
 
 import numpy as np
 
-from hydiprep.checks.findings import Origins, darker_or_brighter
+from hydiprep.checks.origins import Origins, darker_or_brighter
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.preproc.intensity.levels import Levels
 
 # In logs.
@@ -15,7 +19,7 @@ _LEAST_DRIFT, _LEAST_VOLUMES = 0.025, 20  # the smallest drift reported, and sho
 _GROSS = 0.5  # real b0s have air twice as bright as other volumes, and a gain seldom does that
 
 
-def uneven_background(levels: Levels, groups: list[np.ndarray], origins: Origins) -> list[str]:
+def uneven_background(levels: Levels, groups: list[np.ndarray], origins: Origins) -> list[Finding]:
     """Warn if the air differs between shells or runs in a way that ghosts cannot explain.
 
     Parameters
@@ -28,7 +32,7 @@ def uneven_background(levels: Levels, groups: list[np.ndarray], origins: Origins
 
     Returns
     -------
-    list of str
+    list of Finding
     """
     air, runs = levels.air, origins.runs
     parts = [own[runs[own] == run] for own in groups for run in np.unique(runs[own])]
@@ -43,15 +47,17 @@ def uneven_background(levels: Levels, groups: list[np.ndarray], origins: Origins
     for bright, dim in combinations(range(len(parts)), 2):
         if _not_from_ghosts(excess[bright], excess[dim], np.exp(signal[bright] - signal[dim])):
             return [
-                f"the background of {origins.name(parts[bright])} is"
-                f" {darker_or_brighter(noise[bright] - noise[-1])} than that of"
-                f" {origins.name(parts[-1])}. If their gain differs so, every map is biased; if"
-                " their noise does, Po is."
+                finding(
+                    "background-differs",
+                    volumes=origins.name(parts[bright]),
+                    change=darker_or_brighter(noise[bright] - noise[-1]),
+                    others=origins.name(parts[-1]),
+                )
             ]
     return []
 
 
-def drifting_background(levels: Levels, origins: Origins, steady: list[int]) -> list[str]:
+def drifting_background(levels: Levels, origins: Origins, steady: list[int]) -> list[Finding]:
     """Warn of a drift that the brain cannot show, because b changes steadily with time too.
 
     Only the ``steady`` runs are judged, in which no change of gain was found.
@@ -68,8 +74,11 @@ def drifting_background(levels: Levels, origins: Origins, steady: list[int]) -> 
             _LEAST_DRIFT, 6 * scatter * np.linalg.norm(inverse[0])
         ):
             return [
-                f"the background of {origins.images[run].name} gets {darker_or_brighter(drift)}"
-                " from start to end. If the gain drifts so, every map is biased."
+                finding(
+                    "background-drifts",
+                    file=origins.images[run].name,
+                    change=darker_or_brighter(drift),
+                )
             ]
     return []
 

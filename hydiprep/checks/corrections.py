@@ -4,7 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from hydiprep.checks.findings import Findings, Origins
+from hydiprep.checks.origins import Origins
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.preproc.motion.pose import Motion
 
 _LOW_SNR = 8.0  # of b0, in the median voxel; a lower one gives a warning
@@ -13,35 +17,32 @@ _MOST_VOXELS_MOVED, _MOST_DEGREES = 2, 6  # a larger movement gives a warning, e
 
 def judge_corrections(
     quality: dict[str, Any], motion: Motion | None, origins: Origins, zooms: np.ndarray
-) -> Findings:
+) -> list[Finding]:
     """Return the findings that the figures of `hydiprep.preproc.quality.metrics` call for."""
-    findings, check = Findings(), quality["GradientCheck"]
-    tables = " and ".join(dict.fromkeys(path.name for path in origins.bvec_files))
-    if check and not check["passed"]:
-        action = (
-            "It was corrected."
-            if check["fixed"]
-            else "Directions and streamlines are wrong until you pass --fix-gradients."
-        )
-        findings.warnings.append(
-            f"fibres are more coherent with the rows of {tables} as ({check['axes']}). {action}"
-        )
-    elif check and not check.get("decided", True):
-        findings.undecided.append(
-            f"the fibres are too few or too weak to show whether the axes of {tables} are right."
-        )
+    findings = _judge_gradient_check(quality["GradientCheck"], origins)
     if failed := quality.get("FailedVolumes"):
-        findings.warnings.append(
-            f"{origins.name(failed)} could not be registered, and took a neighbour's position."
-        )
+        findings.append(finding("volume-not-aligned", volumes=origins.name(failed)))
     if motion and motion.withheld:
-        findings.undecided.append(f"motion was not fully corrected: {'; '.join(motion.withheld)}.")
+        findings.append(finding("motion-partly-corrected", reasons="; ".join(motion.withheld)))
     shift, turn = quality.get("MaxTranslation", 0), quality.get("MaxRotation", 0)
     if shift > _MOST_VOXELS_MOVED * zooms.max() or turn > _MOST_DEGREES:
-        findings.warnings.append(f"the head moved by up to {shift:.1f} mm and {turn:.1f}°.")
+        findings.append(finding("large-motion", shift=shift, turn=turn))
     if quality["SNRb0"] is not None and quality["SNRb0"] < _LOW_SNR:
-        findings.warnings.append(f"the SNR of b0 is only {quality['SNRb0']:.1f}.")
+        findings.append(finding("low-snr", snr=quality["SNRb0"]))
     return findings
+
+
+def _judge_gradient_check(check: dict[str, Any] | None, origins: Origins) -> list[Finding]:
+    if not check:
+        return []
+    tables = " and ".join(dict.fromkeys(path.name for path in origins.bvec_files))
+    if not check["passed"] and check["fixed"]:
+        return [finding("gradient-axes-corrected", bvec_files=tables, axes=check["axes"])]
+    if not check["passed"]:
+        return [finding("gradient-axes-wrong", bvec_files=tables, axes=check["axes"])]
+    if not check.get("decided", True):
+        return [finding("gradient-axes-undecided", bvec_files=tables)]
+    return []
 
 
 def steps_left_undone(

@@ -6,8 +6,12 @@ import numpy as np
 
 from hydiprep.acquisition import Gradients
 from hydiprep.checks.background import uneven_background
-from hydiprep.checks.findings import Findings, Origins, darker_or_brighter
+from hydiprep.checks.origins import Origins, darker_or_brighter
 from hydiprep.errors import InputError
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.preproc.intensity.brightness import Brightness, Cause, shell_of, spanned_by_b0s
 from hydiprep.preproc.intensity.levels import Levels
 from hydiprep.preproc.intensity.merge import gain_changes
@@ -80,7 +84,7 @@ def stray_volumes(levels: Levels, gradients: Gradients) -> dict[int, str]:
 
 def judge_gains(
     found: Brightness, levels: Levels, gradients: Gradients, origins: Origins, drift: bool
-) -> Findings:
+) -> list[Finding]:
     """Report the steps and the drift within runs, and shells that differ between runs.
 
     Raises
@@ -88,42 +92,52 @@ def judge_gains(
     InputError
         If part of a shell has another b than the rest.
     """
-    findings = Findings()
+    findings: list[Finding] = []
     for cause in gain_changes(found, gradients, origins.runs):
         name = origins.images[cause.run].name
         if cause.kind == "step":
             _require_pure_gain(cause, levels, gradients, origins)
-            findings.warnings.append(
-                f"the gain steps: from {origins.name(cause.volumes[:1])} on, the images are"
-                f" {darker_or_brighter(cause.size)}. That was divided out."
-                + ("" if cause.certain else _UNCERTAIN)
+            findings.append(
+                finding(
+                    "gain-step",
+                    volume=origins.name(cause.volumes[:1]),
+                    change=darker_or_brighter(cause.size),
+                    doubt="" if cause.certain else _UNCERTAIN,
+                )
             )
             continue
         spanned = spanned_by_b0s(gradients, origins.runs == cause.run)
         if abs(cause.size) > (_NOTABLE_DRIFT if drift else _LEAST_ERROR) or not spanned:
             action = "That was divided out" if drift else "With all corrections off, that stays"
-            findings.warnings.append(
-                f"{name} drifts, and gets {darker_or_brighter(cause.size)}. {action}"
-                + ("." if spanned else "; only weighted volumes show it, so its size is unsure.")
+            doubt = "" if spanned else "; only weighted volumes show it, so its size is uncertain"
+            findings.append(
+                finding(
+                    "drift",
+                    file=name,
+                    change=darker_or_brighter(cause.size),
+                    action=action,
+                    doubt=doubt,
+                )
             )
     for cause in (cause for cause in found.causes if cause.kind == "shell"):
         shells = shell_of(gradients)
         other = origins.runs[(shells == shells[cause.volumes[0]]) & (origins.runs != cause.run)][0]
-        finding = (
+        comparison = (
             f"gives b = {gradients.bvals[cause.volumes].mean():.0f} to volumes that are"
             f" {darker_or_brighter(cause.size)} than those of {origins.bval_files[other].name} at"
             " that b. One of the two tables is wrong, or the runs differ in echo time or gain."
         )
         if abs(cause.size) > _GROSS:
-            raise InputError(origins.bval_files[cause.run], f"{finding} Mend or separate them.")
+            raise InputError(origins.bval_files[cause.run], f"{comparison} Mend or separate them.")
         if abs(cause.size) > _LEAST_ERROR + found.anisotropy:
-            findings.warnings.append(f"{origins.bval_files[cause.run].name} {finding}")
+            name = origins.bval_files[cause.run].name
+            findings.append(finding("shell-differs-between-runs", file=name, comparison=comparison))
     return findings
 
 
 def judge_shells(
     levels: Levels, gradients: Gradients, origins: Origins, anisotropy: float
-) -> Findings:
+) -> list[Finding]:
     """Check levels that have been corrected for all that was found.
 
     Any mixture of tissues falls with b, and its logarithm falls ever more slowly. And the noise is
@@ -153,7 +167,7 @@ def judge_shells(
             f"calls volumes b0 that are no brighter than those at b = {b[-1]:.0f}. The brightest is"
             f" {brightest}. {_ANOTHER_TABLE}",
         )
-    findings = Findings()
+    findings: list[Finding] = []
     for k in range(1, len(groups)):
         if (rise := level[k] - level[k - 1]) > 2 * slack[k]:
             raise InputError(
@@ -164,14 +178,20 @@ def judge_shells(
             )
     for k in range(1, len(groups) - 1):
         excess = level[k] - np.interp(b[k], b[[k - 1, k + 1]], level[[k - 1, k + 1]])
-        if excess > slack[k] and not findings.warnings:
+        if excess > slack[k] and not findings:
             run = origins.runs[groups[k][0]]
-            findings.warnings.append(
-                f"{origins.images[run].name}: b = {b[k]:.0f} is {darker_or_brighter(excess)} than"
-                f" diffusion allows between b = {b[k - 1]:.0f} and {b[k + 1]:.0f}. Check"
-                f" {origins.bval_files[run].name}, and whether the gain changed."
+            findings.append(
+                finding(
+                    "shell-too-bright",
+                    file=origins.images[run].name,
+                    b=b[k],
+                    change=darker_or_brighter(excess),
+                    lower=b[k - 1],
+                    higher=b[k + 1],
+                    bval_file=origins.bval_files[run].name,
+                )
             )
-    findings.warnings += uneven_background(levels, groups, origins)
+    findings += uneven_background(levels, groups, origins)
     return findings
 
 

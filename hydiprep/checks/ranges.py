@@ -6,7 +6,11 @@ import numpy as np
 from scipy.special import erf
 
 from hydiprep.anatomy.segmentation.hmrf import TISSUES
-from hydiprep.checks.findings import Findings, Origins
+from hydiprep.checks.origins import Origins
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.models.qspace.propagator import LATTICE_WIDTH
 from hydiprep.numerics.grid import Grid, transform_points
 
@@ -44,7 +48,7 @@ def judge_ranges(
     b_values: tuple[float, float | None],
     volume: float,
     origins: Origins,
-) -> tuple[dict[str, Any], Findings]:
+) -> tuple[dict[str, Any], list[Finding]]:
     """Hold white matter and the tissues' shares against their ranges.
 
     Parameters
@@ -65,42 +69,37 @@ def judge_ranges(
     -------
     figures : dict
         For the quality file.
-    findings : Findings
+    findings : list of Finding
     """
     white = maps["FA"] >= np.percentile(maps["FA"], 67)
     if tissues is not None and np.mean(tissues == 2) > 0.01:
         white = tissues == 2
     medians = {name: float(np.median(values[white])) for name, values in maps.items()}
     figures: dict[str, Any] = {"WhiteMatter": medians}
-    findings, md = Findings(), medians["MD"]
+    findings, md = [], medians["MD"]
     if not _POSSIBLE_MD[0] < md < _POSSIBLE_MD[1]:
-        findings.faults.append(
-            f"MD is {md * 1000:.2g} µm²/ms, which no tissue has. Check the units in"
-            f" {origins.bval_files[0].name}."
+        findings.append(
+            finding("diffusivity-impossible", md=md * 1000, bval_file=origins.bval_files[0].name)
         )
     elif subject in _RANGES:
-        findings.warnings += _white_matter_warnings(medians, subject, origins, *b_values)[:1]
+        findings += _white_matter_warnings(medians, subject, origins, *b_values)[:1]
     if tissues is not None:
         shares = {name: float(np.mean(tissues == k)) for k, name in enumerate(TISSUES, start=1)}
         figures["TissueShares"] = shares
         if subject == "human" and volume > _WHOLE_BRAIN[0]:
-            findings.warnings += [
-                f"{name} is {shares[name]:.0%} of the mask, where {low:.0%} to {high:.0%} is usual."
-                " Look at the mask and the tissue classes."
+            findings += [
+                finding("tissue-share-unusual", tissue=name, share=shares[name], low=low, high=high)
                 for name, (low, high) in _SHARES.items()
                 if not low <= shares[name] <= high
             ][:1]
     if subject in ("human", "infant") and volume > _WHOLE_BRAIN[1]:
-        findings.warnings.append(
-            f"the mask holds {volume:,.0f} mL, more than any brain. Check the voxel size in the"
-            " header, and look at the mask."
-        )
+        findings.append(finding("mask-too-large", volume=volume))
     return figures, findings
 
 
 def judge_sides(
     maps: dict[str, np.ndarray], tissue: np.ndarray, mask: np.ndarray, grid: Grid
-) -> tuple[dict[str, Any], Findings]:
+) -> tuple[dict[str, Any], list[Finding]]:
     """Compare the tissue on the two sides of a brain that is in view on both.
 
     Parameters
@@ -115,7 +114,7 @@ def judge_sides(
     -------
     figures : dict
         ``Asymmetry``: right less left, over their mean. None for a crop or a sagittal slab.
-    findings : Findings
+    findings : list of Finding
     """
     points = transform_points(grid.affine, np.argwhere(mask).T)
     middle = points[0].mean()
@@ -130,7 +129,7 @@ def judge_sides(
         or mask[tuple(mirrored.T)].mean() < _LEAST_MIRRORED
         or min(map(np.sum, sides)) < _LEAST_SIDE
     ):
-        return {"Asymmetry": None}, Findings()
+        return {"Asymmetry": None}, []
     found = {}
     for name, values in maps.items():
         # The median of FA lies between grey and white matter, where it is least steady.
@@ -141,11 +140,8 @@ def judge_sides(
         for name, share in found.items()
         if abs(share) > _MOST_ASYMMETRY[name]
     ]
-    warning = (
-        f"on the right, {' and '.join(unlike)} than on the left. Without a lesion, suspect the"
-        " coil, vibration or the corrections."
-    )
-    return {"Asymmetry": found}, Findings(warnings=[warning] if unlike else [])
+    findings = [finding("sides-differ", differences=" and ".join(unlike))] if unlike else []
+    return {"Asymmetry": found}, findings
 
 
 def _white_matter_warnings(
@@ -154,7 +150,7 @@ def _white_matter_warnings(
     origins: Origins,
     tensor_b: float,
     po_b: float | None,
-) -> list[str]:
+) -> list[Finding]:
     who, md, fa = _RANGES[subject]
     # Slow tissue is scanned at a higher b for the same decay, so b says nothing of an animal's.
     fall = (
@@ -169,9 +165,18 @@ def _white_matter_warnings(
         "Po": f"Check the noise model and {origins.bval_files[0].name}.",
     }
     excuse = " Newborns, fixed tissue and test objects differ: give their age or species."
+    if subject != "human":
+        excuse = ""
     return [
-        f"white matter has a median {name} of {medians[name]:.2g}, outside the {low:.2g} to"
-        f" {high:.2g} of {who}. {causes[name]}{excuse if subject == 'human' else ''}"
+        finding(
+            "white-matter-out-of-range",
+            measure=name,
+            value=medians[name],
+            low=low,
+            high=high,
+            population=who,
+            advice=causes[name] + excuse,
+        )
         for name, (low, high) in limits.items()
         if not low <= medians[name] <= high
     ]

@@ -6,7 +6,11 @@ import numpy as np
 
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.interpolation import FOR_PREDICTION, SignalInterpolator
-from hydiprep.checks.findings import Origins, numbered
+from hydiprep.checks.origins import Origins, numbered
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.preproc.bands import bands
 
 # A slice is judged only if it has this share of the largest slice's voxels, and this many voxels.
@@ -85,7 +89,7 @@ def measure_residuals(
     return Residuals(shift, rms, volume_rms)
 
 
-def judge_residuals(found: Residuals, gradients: Gradients, origins: Origins) -> list[str]:
+def judge_residuals(found: Residuals, gradients: Gradients, origins: Origins) -> list[Finding]:
     """Name the volumes, and the slices, that stand out from their shell."""
     odd_volumes, odd_slices = np.zeros(len(gradients)), np.zeros(found.shift.shape)
     judged = np.flatnonzero(np.isfinite(found.shift).any(axis=0))
@@ -108,19 +112,15 @@ def judge_residuals(found: Residuals, gradients: Gradients, origins: Origins) ->
     everywhere = odd.sum(axis=1) > len(judged) / 3
     volumes = everywhere | (odd_volumes > _SHARE_OF_WORST * odd_volumes.max()) & ~odd.any(axis=1)
     odd[everywhere] = False
-    warnings = []
+    findings = []
     if odd.any():
-        warnings.append(
-            f"{origins.name(np.flatnonzero(odd.any(axis=1)))} did not fit the other volumes in"
-            f" {numbered('slice', np.flatnonzero(odd.any(axis=0)))}, and stayed in the fits. Look"
-            " for dropouts or stripes."
-        )
+        named = origins.name(np.flatnonzero(odd.any(axis=1)))
+        slices = numbered("slice", np.flatnonzero(odd.any(axis=0)))
+        findings.append(finding("slices-do-not-fit", volumes=named, slices=slices))
     if volumes.any():
-        warnings.append(
-            f"{origins.name(np.flatnonzero(volumes))} did not fit the other volumes, and stayed in"
-            " the fits. Look for motion, an artefact or a wrong direction."
-        )
-    return warnings
+        named = origins.name(np.flatnonzero(volumes))
+        findings.append(finding("volume-does-not-fit", volumes=named))
+    return findings
 
 
 def _outlier_slices(shift: np.ndarray, rms: np.ndarray) -> np.ndarray:

@@ -8,12 +8,16 @@ from hydiprep.acquisition import Gradients
 from hydiprep.checks import decay
 from hydiprep.checks.b0s import damaged_slices
 from hydiprep.checks.background import drifting_background
-from hydiprep.checks.findings import Findings, Origins, numbered
+from hydiprep.checks.origins import Origins, numbered
 from hydiprep.checks.steps import without_movements
 from hydiprep.checks.tables import reconcile_tables
 from hydiprep.checks.traces import trace_images
 from hydiprep.checks.values import clipping
 from hydiprep.errors import InputError
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.models import MODELS
 from hydiprep.numerics.grid import Grid
 from hydiprep.preproc.intensity.brightness import explain_brightness
@@ -34,7 +38,7 @@ class Screening:
         Finite values, in Fortran order.
     gradients : Gradients
     origins : Origins
-    findings : Findings
+    findings : list of Finding
     dropped : list of dict
         The ``Image``, the ``Volume`` and the ``Reason`` of each volume that was dropped.
     lost_slices : list of int
@@ -46,7 +50,7 @@ class Screening:
     series: np.ndarray
     gradients: Gradients
     origins: Origins
-    findings: Findings = field(default_factory=Findings)
+    findings: list[Finding] = field(default_factory=list)
     dropped: list[dict[str, object]] = field(default_factory=list)
     lost_slices: list[int] = field(default_factory=list)
     kept: np.ndarray = field(init=False)
@@ -96,23 +100,23 @@ class Screening:
         if (gradients.is_b0 & sound).any() and (~gradients.is_b0 & sound).any():
             left = levels.corrected(sound, scales)
             parts = gradients.select(sound), origins.select(sound)
-            gains.add(decay.judge_shells(left, *parts, found.anisotropy))
+            gains += decay.judge_shells(left, *parts, found.anisotropy)
             steady = [
                 run for run in np.unique(parts[1].runs) if not np.ptp(scales[parts[1].runs == run])
             ]
-            if not gains.warnings:
-                gains.warnings = drifting_background(left, parts[1], steady)
+            if not gains:
+                gains = drifting_background(left, parts[1], steady)
         bad |= self._b0s_to_drop(damage, bad)
         scales = scales[~np.isin(np.flatnonzero(sound), list(bad))]
         self._drop(bad)
-        self.findings.add(gains)
+        self.findings += gains
         self.series /= scales.astype(np.float32)
         return scales
 
     def look_for_clipping(self, mask: np.ndarray) -> None:
         b0, weighted = (np.argmax(own) for own in (self.gradients.is_b0, ~self.gradients.is_b0))
         name = self.origins.images[self.origins.runs[b0]].name
-        self.findings.warnings += clipping(
+        self.findings += clipping(
             self.series[..., b0][mask], self.series[..., weighted][mask], name
         )
 
@@ -122,8 +126,8 @@ class Screening:
             self.series, self.gradients, self.origins, grid, mask, fix
         )
         self.gradients = replace(self.gradients, bvecs=bvecs)
-        self.findings.add(findings)
-        return bool(findings.warnings)
+        self.findings += findings
+        return any(found.code == "run-axes-corrected" for found in findings)
 
     def _b0s_to_drop(self, damage: dict[int, list[int]], bad: dict[int, str]) -> dict[int, str]:
         """Return the damaged b0s; but if no other is left, keep the best and give up its slices."""
@@ -131,11 +135,8 @@ class Screening:
         if left and left <= set(damage):
             least = min(sorted(left), key=lambda b0: len(damage[b0]))
             self.lost_slices = damage.pop(least)
-            self.findings.warnings.append(
-                f"the b0 in {self.origins.name([least])} lost signal in"
-                f" {numbered('slice', self.lost_slices)}, and no other is sound. That part of the"
-                " brain was left out of the mask."
-            )
+            volume, slices = self.origins.name([least]), numbered("slice", self.lost_slices)
+            self.findings.append(finding("b0-slices-lost", volume=volume, slices=slices))
         return {b0: f"is a b0 with damage in {numbered('slice', k)}." for b0, k in damage.items()}
 
     def _drop(self, reasons: dict[int, str]) -> None:
@@ -144,12 +145,12 @@ class Screening:
         origins, order = self.origins, sorted(reasons)
         keep = np.delete(np.arange(len(self.gradients)), order)
         self._require_enough(keep, reasons)
-        self.findings.warnings += [
-            f"{origins.name([volume])} {reasons[volume]} It was dropped."
+        self.findings += [
+            finding("volume-dropped", volumes=origins.name([volume]), reason=reasons[volume])
             for volume in order[:_MOST_NAMED]
         ]
         if rest := order[_MOST_NAMED:]:
-            self.findings.warnings.append(f"for like reasons, {origins.name(rest)} went too.")
+            self.findings.append(finding("more-volumes-dropped", volumes=origins.name(rest)))
         self.dropped += [
             {
                 "Image": origins.images[origins.runs[volume]].name,

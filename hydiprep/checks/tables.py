@@ -4,7 +4,11 @@ import numpy as np
 
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradient_files import image_to_world
-from hydiprep.checks.findings import Findings, Origins
+from hydiprep.checks.origins import Origins
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.models import MODELS
 from hydiprep.numerics import harmonics, shapes
 from hydiprep.numerics.grid import Grid
@@ -33,7 +37,7 @@ def reconcile_tables(
     grid: Grid,
     mask: np.ndarray,
     fix: bool,
-) -> tuple[np.ndarray, Findings]:
+) -> tuple[np.ndarray, list[Finding]]:
     """Find runs whose axes are flipped or swapped against those of the other runs.
 
     The run with the most directions predicts the anisotropy of the others. Where one disagrees,
@@ -52,7 +56,7 @@ def reconcile_tables(
     Returns
     -------
     bvecs : ndarray, shape (volumes, 3)
-    findings : Findings
+    findings : list of Finding
     """
     runs = {int(r): (origins.runs == r) & ~gradients.is_b0 for r in np.unique(origins.runs)}
     runs = {run: own for run, own in runs.items() if own.sum() > 1}
@@ -60,42 +64,37 @@ def reconcile_tables(
     if len(runs) < 2 or MODELS["tensor"].unmet_requirement(
         gradients.select(runs[anchor] | gradients.is_b0)
     ):
-        return gradients.bvecs, Findings()
+        return gradients.bvecs, []
     frame = image_to_world(grid.affine)
     turns = {name: frame @ matrix @ frame.T for name, matrix in rearrangements().items()}
     voxels = Core(mask, 2).voxels
     logs = _logs(series[tuple(index[:: 1 + len(index) // _MOST_VOXELS] for index in voxels)])
     relative = _relative_axes(logs, gradients, runs, anchor, turns)
     if set(relative.values()) == {_AS_GIVEN}:
-        return gradients.bvecs, Findings()
+        return gradients.bvecs, []
     absolute = np.eye(3)
     if not shapes.too_small(grid.shape):
         used = runs[anchor] | gradients.is_b0
         absolute = check_gradients(series[..., used], gradients.select(used), grid, mask).correction
-    bvecs, findings = gradients.bvecs.copy(), Findings()
+    bvecs, findings = gradients.bvecs.copy(), []
     for run, name in relative.items():
         turn = absolute @ turns[name]
         axes = max(turns, key=lambda name: abs(np.sum(turns[name] * turn)))
         if axes == _AS_GIVEN:
             continue
         other = next(other for other in relative if relative[other] != name)
-        finding = (
-            f"{origins.bvec_files[run].name} fits the fibres of {origins.images[other].name} only"
-            f" with its rows as ({axes})."
-        )
+        table, image = origins.bvec_files[run].name, origins.images[other].name
         if fix:
             bvecs[runs[run]] = bvecs[runs[run]] @ turn.T
-            findings.warnings.append(f"{finding} It was corrected.")
+            findings.append(finding("run-axes-corrected", bvec_file=table, other=image, axes=axes))
         else:
-            findings.faults.append(
-                f"{finding} FA and all directions are wrong until you pass --fix-gradients."
-            )
+            findings.append(finding("run-axes-wrong", bvec_file=table, other=image, axes=axes))
     return bvecs, findings
 
 
 def judge_fit_of_tables(
     signal: np.ndarray, gradients: Gradients, origins: Origins, sigma: float, denoised: bool
-) -> Findings:
+) -> list[Finding]:
     """Name each table that explains little more of its run's anisotropy than a random one would.
 
     Parameters
@@ -110,9 +109,9 @@ def judge_fit_of_tables(
 
     Returns
     -------
-    Findings
+    list of Finding
     """
-    findings = Findings()
+    findings = []
     for run in np.unique(origins.runs):
         own = (origins.runs == run) & ~gradients.is_b0
         if own.sum() < 6 + _LEAST_SPARE_VOLUMES:
@@ -134,15 +133,11 @@ def judge_fit_of_tables(
         share = np.median(np.sum((variation[strong] @ basis) ** 2, axis=1) / power[strong])
         fit = share * spare / max(basis.shape[1] * (1 - share), 1e-9)
         noise = 0 if denoised else (_NOISE_SLACK * sigma / spread) ** 2 * spare / freedom
-        finding = (
-            f"the directions in {origins.bvec_files[run].name} explain only {share:.0%} of how the"
-            f" signal of {origins.images[run].name} varies. Is it the table of another scan, or in"
-            " another order? Motion that was not corrected does this too."
-        )
+        table, image = origins.bvec_files[run].name, origins.images[run].name
         if fit < _LEAST_FIT:
-            findings.faults.append(finding)
+            findings.append(finding("table-contradicted", bvec_file=table, share=share, file=image))
         elif share * spare < _LEAST_FIT_DENOISED * basis.shape[1] * (1 - share - noise):
-            findings.warnings.append(finding)
+            findings.append(finding("table-fits-poorly", bvec_file=table, share=share, file=image))
     return findings
 
 

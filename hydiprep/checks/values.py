@@ -4,6 +4,10 @@ import numpy as np
 from scipy import ndimage
 
 from hydiprep.errors import InputError
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.io.images import Image
 
 _INT16_SPAN = 2**16
@@ -13,7 +17,7 @@ _MOST_NEGATIVE = 0.05  # of the bright voxels; noise and ringing make hardly any
 _MOST_CLIPPED = 0.01  # of the brain; clipping in a smaller share gives no warning
 
 
-def unwrap_values(run: np.ndarray, image: Image) -> list[str]:
+def unwrap_values(run: np.ndarray, image: Image) -> list[Finding]:
     """Mend, in place, values that overflowed a signed 16-bit integer.
 
     Parameters
@@ -25,7 +29,7 @@ def unwrap_values(run: np.ndarray, image: Image) -> list[str]:
 
     Returns
     -------
-    list of str
+    list of Finding
         A warning, if any were mended.
 
     Raises
@@ -42,10 +46,7 @@ def unwrap_values(run: np.ndarray, image: Image) -> list[str]:
         run[wrapped] += span
         if run.max() > 0.97 * span:
             raise InputError(image.path, _overflow_message(_INT16_SPAN))
-        warnings.append(
-            f"{image.path.name}: {wrapped.sum():,} values had overflowed 16 bits and wrapped around"
-            " to negative ones. They were restored."
-        )
+        warnings.append(finding("values-restored", file=image.path.name, count=wrapped.sum()))
     for count in _SPANS:
         if _wrapped_to_zero(brightest, run, count * image.unit):
             raise InputError(image.path, _overflow_message(count))
@@ -59,7 +60,7 @@ def unwrap_values(run: np.ndarray, image: Image) -> list[str]:
     return warnings
 
 
-def clipping(b0: np.ndarray, weighted: np.ndarray, name: str) -> list[str]:
+def clipping(b0: np.ndarray, weighted: np.ndarray, name: str) -> list[Finding]:
     """Warn if the brain's voxels of a b0 pile up at its highest value.
 
     ``weighted`` holds the same voxels of another volume. It is even there only in a simulation.
@@ -70,10 +71,7 @@ def clipping(b0: np.ndarray, weighted: np.ndarray, name: str) -> list[str]:
     below = np.unique(b0[~at_top], return_counts=True)[1][-5:]
     if not len(below) or at_top.sum() < 10 * below.max():
         return []
-    return [
-        f"{name}: {at_top.mean():.0%} of the brain is clipped at {b0.max():g} in b0, so"
-        " diffusivities are too low there, and Po too high."
-    ]
+    return [finding("b0-clipped", file=name, share=at_top.mean(), value=b0.max())]
 
 
 def _overflow_message(count: int) -> str:

@@ -2,6 +2,7 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,13 @@ from hydiprep.bids.records import Record
 from hydiprep.planning import Plan
 
 _UNPLANNED_STEPS = 5  # merging, the mask, tables, figures and the like
-_KINDS = ("Ran", "Partly", "Skipped", "Warning", "Unsure")
+_KINDS = ("Ran", "Partly", "Skipped", "Warning", "Unsure", "Note")
+_KIND_OF_SEVERITY = {
+    "fault": "Warning",
+    "warning": "Warning",
+    "undecided": "Unsure",
+    "note": "Note",
+}
 
 
 def _console() -> Console:
@@ -114,33 +121,18 @@ class Display:
         self.say(f"{record.prefix}: {'failed' if record.problem else remark}")
 
     def summarise(self, records: list[Record], out_dir: Path) -> None:
+        """Print each remark once, with the scans that it is about, and then the verdicts."""
         done = [record for record in records if not record.problem]
-        lines: dict[tuple[str, str], list[str]] = defaultdict(list)
+        scans_of: dict[tuple[str, str], list[str]] = defaultdict(list)
         for record in done:
-            lines["Ran", ", ".join(s["name"] for s in record.steps if not s["skipped"])].append(
-                record.prefix
-            )
-            skipped: dict[str, list[str]] = defaultdict(list)
-            for step in record.steps:
-                skipped[step["skipped"]].append(step["name"])
-            for reason in filter(None, skipped):
-                lines["Skipped", f"{', '.join(skipped[reason])}: {reason}"].append(record.prefix)
-            for step in record.steps:
-                if step.get("partly") and not step["skipped"]:
-                    lines["Partly", f"{step['name']}: {step['partly']}"].append(record.prefix)
-            for warning in record.warnings:
-                lines["Warning", warning].append(record.prefix)
-            for doubt in record.doubts:
-                lines["Unsure", doubt].append(record.prefix)
+            for remark in _remarks(record):
+                scans_of[remark].append(record.prefix)
         noun = "scans" if self._n_scans > 1 else "scan"
         print(f"\n{len(done)} of {self._n_scans} {noun} finished.")
-        for (kind, text), prefixes in sorted(
-            lines.items(), key=lambda item: _KINDS.index(item[0][0])
-        ):
-            print(
-                f"{kind:8} {text}"
-                + (f"  [{listing(prefixes, 3)}]" if len(prefixes) < len(records) else "")
-            )
+        for kind, text in sorted(scans_of, key=lambda remark: _KINDS.index(remark[0])):
+            prefixes = scans_of[kind, text]
+            which = f"  [{listing(prefixes, 3)}]" if len(prefixes) < len(records) else ""
+            print(f"{kind:8} {text}{which}")
         for verdict in ("pass", "check", "fail"):
             if prefixes := [record.prefix for record in records if record.verdict == verdict]:
                 print(f"Verdict  {verdict}: {listing(prefixes, 10)}")
@@ -148,3 +140,18 @@ class Display:
         for record in records:
             if record.problem:
                 self.say(f"Failed   {record.prefix}: {record.problem}")
+
+
+def _remarks(record: Record) -> Iterator[tuple[str, str]]:
+    """Yield the kind and the text of each line that the summary has about a scan."""
+    yield "Ran", ", ".join(step["name"] for step in record.steps if not step["skipped"])
+    skipped_for: dict[str, list[str]] = defaultdict(list)
+    for step in record.steps:
+        if step["skipped"]:
+            skipped_for[step["skipped"]].append(step["name"])
+        elif step.get("partly"):
+            yield "Partly", f"{step['name']}: {step['partly']}"
+    for reason, steps in skipped_for.items():
+        yield "Skipped", f"{', '.join(steps)}: {reason}"
+    for found in record.findings:
+        yield _KIND_OF_SEVERITY[found.severity], f"{found} ({found.code})"

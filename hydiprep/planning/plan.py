@@ -16,6 +16,10 @@ from hydiprep.bids.records import Record, load_record
 from hydiprep.bids.scans import Scan
 from hydiprep.build import code_digest
 from hydiprep.checks.ranges import Subject
+from hydiprep.findings import (
+    Finding,
+    by_severity,
+)
 from hydiprep.models import MODELS
 from hydiprep.settings import Settings
 
@@ -30,6 +34,11 @@ class Step:
     skipped: str | None = None  # the reason
     notes: tuple[str, ...] = ()
     partly: str | None = None  # what it leaves undone, which is among the notes too
+    findings: tuple[Finding, ...] = ()  # what follows for the results
+
+    def stored(self) -> dict[str, Any]:
+        """Return the step as a record holds it. The record lists the findings by themselves."""
+        return {key: value for key, value in asdict(self).items() if key != "findings"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +69,7 @@ class Plan:
     settings: Settings
     root: Path
     steps: tuple[Step, ...]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     blips: tuple[Blip, Blip] | None = None
     mask_file: Path | None = None
     label_images: dict[str, Path] = field(default_factory=dict)
@@ -187,12 +196,13 @@ class Plan:
 
     def record(self) -> Record:
         """Return the scan's record as it stands before any step has run."""
+        of_steps = [found for step in self.steps for found in step.findings]
         return Record(
             self.prefix,
             sources=self.sources,
             protocol=self.protocol(),
-            steps=[asdict(step) for step in self.steps],
-            warnings=list(self.warnings),
+            steps=[step.stored() for step in self.steps],
+            findings=by_severity([*self.warnings, *of_steps]),
             settings=asdict(self.settings),
             plan_digest=self.digest(),
             input_digest=self.input_digest(),

@@ -1,6 +1,7 @@
 """Which steps a scan supports, and the reason for each that it does not."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from hydiprep.anatomy.registration import templates as registration
@@ -10,6 +11,9 @@ from hydiprep.bids.fieldmaps import FieldSource
 from hydiprep.bids.participants import is_human
 from hydiprep.bids.scans import Scan
 from hydiprep.errors import UsageError
+from hydiprep.findings import (
+    finding,
+)
 from hydiprep.models import MODELS, Model
 from hydiprep.models.orientation import shell_comparison
 from hydiprep.models.spec import FOUND_IN_THE_DATA
@@ -40,7 +44,12 @@ def correction_steps(
         said = tuple(note for note in (*notes, partly) if isinstance(note, str))
         return Step(name, title, reason, said, partly if isinstance(partly, str) else None)
 
-    yield step("screening", "Screening of the runs", None)
+    screening = step("screening", "Screening of the runs", None)
+    if screening.skipped:
+        screening = replace(
+            screening, findings=(finding("screening-skipped", reason=screening.skipped),)
+        )
+    yield screening
     if any(parts.complex_pair(run.path) for run in scan.runs):
         # b0 is bright enough to have no floor, so a run of b0s needs no phase.
         plain = [r.path.name for r in scan.runs if r.gradients.clusters and not r.complex_files]
@@ -51,29 +60,33 @@ def correction_steps(
     else:
         yield step("fieldmaps", "Distortion correction", too_thin, *_field_notes(fields))
     no_phase = not all(run.phase for run in scan.runs)
-    yield step(
+    aligning = step(
         "motion",
         "Motion, eddy currents and dropouts",
         too_thin,
         partly=no_phase
         and "no eddy currents: the sidecar gives no PhaseEncodingDirection or its axis",
     )
+    if aligning.partly and not aligning.skipped:
+        aligning = replace(aligning, findings=(finding("eddy-currents-not-corrected"),))
+    yield aligning
     yield step("denoise", "MP-PCA denoising", denoising.unmet_requirement(grid.shape, n_volumes))
     across = geometry.slice_axis(grid, metadata)
     narrow = min(n for axis, n in enumerate(grid.shape) if axis != across) < gibbs.LEAST_WIDTH
     partial = (sidecars.number(metadata, "PartialFourier") or 1) < 1
-    yield step(
+    unringing = step(
         "gibbs",
         "Gibbs-ringing removal",
         f"slices are under {gibbs.LEAST_WIDTH} voxels wide" if narrow else None,
         partly=partial and "partial Fourier leaves some ringing",
     )
+    if unringing.partly and not unringing.skipped:
+        unringing = replace(unringing, findings=(finding("ringing-remains"),))
+    yield unringing
     yield step("bias", "The coil's gain", None)
-    yield Step(
-        "gradients",
-        "Gradient check",
-        gradient_check.unmet_requirement(grid.shape) or _no_tensor(scan),
-    )
+    reason = gradient_check.unmet_requirement(grid.shape) or _no_tensor(scan)
+    findings = (finding("gradient-check-skipped", reason=reason),) if reason else ()
+    yield Step("gradients", "Gradient check", reason, findings=findings)
 
 
 def _field_notes(fields: list[FieldSource]) -> Iterator[str]:

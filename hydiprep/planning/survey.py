@@ -20,6 +20,10 @@ from hydiprep.bids.records import Record
 from hydiprep.bids.runs import Run, read_runs
 from hydiprep.bids.scans import Scan, group_runs
 from hydiprep.errors import InputError, UsageError, explain
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.io.images import Image
 from hydiprep.io.tables import Row
 from hydiprep.io.volumes import read_volume
@@ -41,12 +45,12 @@ class Survey:
     failures : list of Record
         Those that cannot, each with its ``prefix`` and its ``error``.
     notices : list of str
-        Files that were not used, and models that could not be loaded.
+        Files that were not used, and models that could not be loaded. Each has a ``code``.
     """
 
     plans: list[Plan] = field(default_factory=list)
     failures: list[Record] = field(default_factory=list)
-    notices: list[str] = field(default_factory=list)
+    notices: list[Finding] = field(default_factory=list)
 
 
 def plan_dataset(
@@ -84,14 +88,17 @@ def survey(
     for subject in dataset.subjects(subjects):
         surveyor.visit(subject)
     result = surveyor.result
-    result.notices.extend(MODELS.failures.values())
+    result.notices += [
+        finding("plugin-not-loaded", message=why) for why in MODELS.failures.values()
+    ]
     if not result.plans and not result.failures:
         there = (
             f"There are: {listing(surveyor.passed_over)}."
             if surveyor.passed_over
             else "There is no sub-*/[ses-*/]dwi/*_dwi.nii[.gz]."
         )
-        said = "".join(f" {notice}" for notice in result.notices[:5] if "was not used" in notice)
+        not_used = [notice for notice in result.notices if notice.code == "file-not-used"]
+        said = "".join(f" {notice}" for notice in not_used[:5])
         raise UsageError(
             f"no diffusion scan in {dataset.root} matches the selection. {there}{said}"
         )
@@ -124,7 +131,7 @@ class _Surveyor:
         for place in sorted(folder.glob("ses-*/")) or [folder]:
             if not any(place in path.parents and path.parent.name == "dwi" for path in images):
                 self.result.notices.append(
-                    f"{place.relative_to(self._dataset.root)} has no diffusion scan."
+                    finding("no-diffusion-scan", folder=place.relative_to(self._dataset.root))
                 )
         fmaps = self._dataset.select(images, "fmap")
         offered = [*fmaps, *(path for path in images if names.suffix(path) == "sbref")]
@@ -164,15 +171,11 @@ class _Surveyor:
             return not (ignored or thin or isinstance(fieldmaps.sources(group), str))
 
         scans = group_runs(runs, settings.separate_all_dwis, can_unwarp)
-        left_out = [
-            f"{path.name} could not be read, so it is not part of this scan." for path in broken
-        ]
+        left_out = [finding("run-unreadable", file=path.name) for path in broken]
         plans = []
         for scan in scans:
             if not scan.gradients.clusters and len(scans) > 1:
-                self.result.notices.append(
-                    f"{scan.prefix} holds only b0 volumes, so it has no maps."
-                )
+                self.result.notices.append(finding("only-b0-volumes", scan=scan.prefix))
                 continue
             try:
                 own_settings = _settings_for(scan.runs, settings)
@@ -206,7 +209,12 @@ class _Surveyor:
         return replace(self._settings, b0_threshold=min(thresholds))
 
     def _plan(
-        self, scan: Scan, settings: Settings, fieldmaps: Fieldmaps, traits: Row, warnings: list[str]
+        self,
+        scan: Scan,
+        settings: Settings,
+        fieldmaps: Fieldmaps,
+        traits: Row,
+        warnings: list[Finding],
     ) -> Plan:
         species = settings.species or traits.get("species")
         root, bval_file = self._dataset.root, scan.runs[0].bval_file
@@ -257,16 +265,16 @@ class _Surveyor:
             read_labels(table)
         warnings = [*scan.warnings(), *warnings, *unusable]
         if settings.derivatives and not (mask_file or noise_file or all_labels):
-            warnings.append(
-                "--derivatives holds no brain mask, noise map or label image in this scan's space."
-            )
+            warnings.append(finding("derivatives-unused"))
 
         fields = "--ignore" if settings.ignores("fieldmaps") else fieldmaps.sources(scan.runs)
         sources = () if isinstance(fields, str) else tuple(fields)
         pairs = ((own.blips[0], own.blips[1]) for own in sources if own.blips)
         linked = (path for run in scan.runs for path in fieldmaps.linked(run))
         warnings += [
-            unused.notice(p, fieldmaps.faults[p]) for p in linked if p in fieldmaps.faults
+            finding("fieldmap-unusable", file=p.name, reason=fieldmaps.faults[p])
+            for p in linked
+            if p in fieldmaps.faults
         ][:1]
         models = list(steps.model_steps(scan, settings))
         anatomy = steps.anatomy_steps(

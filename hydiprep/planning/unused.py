@@ -6,12 +6,16 @@ from pathlib import Path
 from hydiprep.bids import names, parts
 from hydiprep.bids.dataset import Dataset, why_no_series
 from hydiprep.bids.fieldmaps import Fieldmaps
+from hydiprep.findings import (
+    Finding,
+    finding,
+)
 from hydiprep.planning.plan import Plan
 
 Visit = tuple[Fieldmaps, list[Plan]]  # of one session
 
 
-def unused_series(dataset: Dataset, subject: str, images: Sequence[Path]) -> Iterator[str]:
+def unused_series(dataset: Dataset, subject: str, images: Sequence[Path]) -> Iterator[Finding]:
     """Yield a notice for each ``_dwi`` image that its name or its place rules out."""
     series = [path for path in images if path.parent.name == "dwi" and names.suffix(path) == "dwi"]
     paired = {
@@ -28,7 +32,7 @@ def unused_series(dataset: Dataset, subject: str, images: Sequence[Path]) -> Ite
         yield notice(path, "BIDS has a series as sub-X/[ses-Y/]dwi/sub-X_*_dwi.nii[.gz]")
 
 
-def unused_fieldmaps(images: Collection[Path], visits: Sequence[Visit]) -> Iterator[str]:
+def unused_fieldmaps(images: Collection[Path], visits: Sequence[Visit]) -> Iterator[Finding]:
     """Yield a notice for each field map of the visited sessions that none of their scans uses."""
     plans = [(fieldmaps, plan) for fieldmaps, own in visits for plan in own]
     running = (plan for _, plan in plans if plan.runs("fieldmaps"))
@@ -48,5 +52,5 @@ def unused_fieldmaps(images: Collection[Path], visits: Sequence[Visit]) -> Itera
             yield notice(path, next(iter(reasons), "no IntendedFor or B0FieldSource links it"))
 
 
-def notice(path: Path, reason: str) -> str:
-    return f"{path.name} was not used: {reason.split(' was not used: ')[-1]}."
+def notice(path: Path, reason: str) -> Finding:
+    return finding("file-not-used", file=path.name, reason=reason)

@@ -6,6 +6,12 @@ from typing import Any
 
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record
+from hydiprep.findings import (
+    Finding,
+    by_severity,
+    read_findings,
+    to_json,
+)
 from hydiprep.io.atomic import write_json
 from hydiprep.io.text import read_json
 from hydiprep.models import MODELS
@@ -35,12 +41,9 @@ def conclude(out_dir: Path, record: Record) -> None:
             _LOG.info("%s: %d voxels could not be fitted, and are zero", name, unfitted)
         sidecars += own
 
-    def gathered(key: str) -> list[str]:
-        return list(dict.fromkeys(line for sidecar in sidecars for line in sidecar.get(key, ())))
-
-    record.faults, record.undecided = gathered("Faults"), gathered("Undecided")
-    in_order = [*record.faults, *record.warnings, *gathered("Causes"), *gathered("Warnings")]
-    record.warnings = list(dict.fromkeys(in_order))
+    found_by_steps = [found for sidecar in sidecars for found in _own_findings(sidecar)]
+    found_by_steps.sort(key=lambda found: not found.explains_others)
+    record.findings = by_severity([*record.findings, *found_by_steps])
     for sidecar in sidecars:
         _amend_steps(record, sidecar)
     if path := record.find(out_dir, "seg-tissue_dseg.json"):
@@ -63,10 +66,19 @@ def conclude(out_dir: Path, record: Record) -> None:
         quality = read_json(path)
         if quality["DroppedVolumes"]:  # Po depends on the highest b that is left
             record.protocol["b_max"] = quality["BMax"]
+        quality.setdefault("PreprocessingFindings", quality["Findings"])
+        quality["Findings"] = to_json(record.findings)
         write_json(path, quality | {"Verdict": record.verdict, "Reasons": record.reasons})
     record.methods = methods_paragraph(out_dir, record)
     record.save(out_dir)
     scan.drop_outdated()
+
+
+def _own_findings(sidecar: dict[str, Any]) -> list[Finding]:
+    """Return what a step found. A finished quality file lists the whole scan's findings too."""
+    if "PreprocessingFindings" in sidecar:
+        sidecar = sidecar | {"Findings": sidecar["PreprocessingFindings"]}
+    return read_findings(sidecar)
 
 
 def _amend_steps(record: Record, sidecar: dict[str, Any]) -> None:

@@ -48,8 +48,7 @@ def _sentences(folder: Path, record: Record) -> Iterator[str]:
             f"{len(record.sources)} runs were merged, with their gains equalised through the b0"
             " images."
         )
-    notes = [note for step in record.steps if step["name"] == "motion" for note in step["notes"]]
-    rigid = any(note.startswith("no eddy") for note in notes)
+    rigid = any(found.code == "eddy-currents-not-corrected" for found in record.findings)
     quality = sidecar("preproc", "qc_metrics.json")
     if record.ran("screening"):
         yield (

@@ -15,6 +15,8 @@ from multiprocessing import Pipe
 from multiprocessing.connection import wait
 from typing import Any
 
+from hydiprep.findings import Finding, finding
+
 # glibc would hand each freed volume back to the system, and pay for its pages again at the next.
 _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 
@@ -33,7 +35,7 @@ class _Worker:
         theirs.close()
         self.job: Any = None
 
-    def end(self) -> str:
+    def end(self) -> Finding:
         """Kill it and whatever it started, and return how it ended."""
         with suppress(ProcessLookupError):
             os.killpg(self.process.pid, signal.SIGKILL)
@@ -41,13 +43,9 @@ class _Worker:
         self.connection.close()
         code = self.process.returncode
         if code == -signal.SIGKILL:
-            return (
-                "its worker was killed (SIGKILL), most likely for want of memory. Give the job"
-                " more."
-            )
-        return (
-            f"its worker ended with {signal.Signals(-code).name if code < 0 else f'status {code}'}."
-        )
+            return finding("worker-killed")
+        ending = signal.Signals(-code).name if code < 0 else f"status {code}"
+        return finding("worker-crashed", ending=ending)
 
 
 class Pool:

@@ -19,6 +19,9 @@ from hydiprep.execution.local.jobs import FIGURES, Job
 from hydiprep.execution.local.lanes import map_in_lanes
 from hydiprep.execution.local.lanes_plugin import LanesPlugin
 from hydiprep.execution.logs import logging_to
+from hydiprep.findings import (
+    finding,
+)
 from hydiprep.numerics.blocks import use_resources
 from hydiprep.report.conclusion import conclude
 from hydiprep.report.figures import draw_figures
@@ -45,7 +48,7 @@ def run_scan(job: Job, announce: Callable[[str], None]) -> str | None:
             draw_figures(job.out_dir, record, each)
             _LOG.info("finished")
     except OSError as error:
-        return explain(error)
+        return _cause(error)
     return None
 
 
@@ -135,10 +138,7 @@ def _cause(error: Exception) -> str:
     """Dig the sentence out of the tracebacks in which Nipype wraps it."""
     text = _traceback(error)
     if full := re.search(r"No space left on device|Disk quota exceeded", text):
-        return (
-            f"the disk is full ({full[0]}). Free some space in the output and work folders, and run"
-            " again."
-        )
+        return finding("disk-full", reason=full[0])
     if ours := re.search(r"hydiprep\.errors\.StepError: (.+)", text):
         return ours[1]
     if command := re.search(r"Cmdline:\s+(\S+)", text):

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter, deque
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Any
 
 from hydiprep.bids import names
@@ -15,6 +16,10 @@ from hydiprep.execution.local.jobs import FIGURES, Job
 from hydiprep.execution.local.pool import Pool
 from hydiprep.execution.request import Request
 from hydiprep.execution.subjects import SubjectFolder
+from hydiprep.findings import (
+    as_finding,
+    finding,
+)
 from hydiprep.planning import Plan, Survey
 from hydiprep.report.methods import write_citation
 
@@ -141,7 +146,8 @@ class Supervisor:
         self._pool.submit(job)
 
     def _conclude(self, job: Job, error: str | None) -> None:
-        if error and not self._request.clean_workdir and "disk is full" not in error:
+        needs_space = error and as_finding(error).code == "disk-full"
+        if error and not (self._request.clean_workdir or needs_space):
             job.shelve_scratch()
         else:
             job.clear_scratch()
@@ -149,7 +155,7 @@ class Supervisor:
         if error and not job.plan.is_done(self._out_dir):
             own = record is not None and record.plan_digest == job.plan.digest()
             record = record if record and own else job.plan.record()
-            record.status, record.error = "failed", error
+            record = replace(record, status="failed", error=error)
             with suppress(OSError):
                 record.supersede(self._out_dir)
         assert record
@@ -184,6 +190,6 @@ class Supervisor:
         interrupted = self._pool.jobs
         self._pool.close()
         for job in interrupted:
-            self._conclude(job, "the run was stopped. Run the same command again to resume.")
+            self._conclude(job, finding("run-stopped"))
         for subject in self._folders:
             self._close_subject(subject)

@@ -1,48 +1,13 @@
-"""What a check found, and where in the input each volume of a merged series came from."""
+"""Where in the input each volume of a merged series came from, and how messages name it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 _MOST_LISTED = 12  # numbers in one message; the rest are only counted, so that it stays readable
-
-
-@dataclass
-class Findings:
-    """Sentences for the user.
-
-    Attributes
-    ----------
-    faults : list of str
-        The results are wrong. The verdict is ``fail``.
-    warnings : list of str
-        Something was mended, dropped or is in doubt. The verdict is ``check``.
-    undecided : list of str
-        A check could not tell either way. The verdict is ``check`` too.
-    """
-
-    faults: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    undecided: list[str] = field(default_factory=list)
-
-    def add(self, other: "Findings") -> None:
-        self.faults += other.faults
-        self.warnings += other.warnings
-        self.undecided += other.undecided
-
-    def sidecar(self) -> dict[str, list[str]]:
-        """Return the fields from which a scan's record is filled. Faults are warnings too."""
-        warnings = [*self.faults, *self.warnings]
-        return {"Warnings": warnings, "Faults": self.faults, "Undecided": self.undecided}
-
-    @classmethod
-    def from_sidecar(cls, fields: dict[str, Any]) -> "Findings":
-        faults = list(fields.get("Faults", ()))
-        warnings = [line for line in fields.get("Warnings", ()) if line not in faults]
-        return cls(faults, warnings, list(fields.get("Undecided", ())))
 
 
 @dataclass(frozen=True, eq=False)
