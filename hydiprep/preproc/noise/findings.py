@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.findings import finding
+from hydiprep.findings import finding, sidecar_fields
 from hydiprep.models import MODELS
 from hydiprep.models.qspace.direct import po_alone
 from hydiprep.preproc.noise.model import Alternative, NoiseModel
@@ -20,7 +20,7 @@ _FLUID_SHARE = 20  # the percentile of Po under which a brain's voxels may be CS
 def describe(
     model: NoiseModel, series: np.ndarray, gradients: Gradients, mask: np.ndarray
 ) -> dict[str, Any]:
-    """Return the noise's fields of the quality file, with their ``Warnings``."""
+    """Return the noise's fields of the quality file, with their ``Findings``."""
     errors = _po_errors(model, series, gradients, mask)
     warnings = []
     if model.denoised:
@@ -40,7 +40,7 @@ def describe(
         "NoiseSigmaRange": np.percentile(model.sigma[mask], [5, 95]).tolist(),
         "NoiseDoubts": list(dict.fromkeys(own.reason for own in model.alternatives)),
         "PoErrorRange": [float(low), float(high)] if errors else None,
-        "Warnings": warnings,
+        **sidecar_fields(warnings),
     }
 
 
