@@ -2,11 +2,8 @@
 
 from hydiprep.anatomy.labels.images import Label
 from hydiprep.anatomy.labels.regions import place_regions
-from hydiprep.anatomy.registration.templates import (
-    Registration,
-    register_to_icbm,
-    register_to_template,
-)
+from hydiprep.anatomy.registration.result import Registration
+from hydiprep.anatomy.registration.templates import register_to_icbm, register_to_template
 from hydiprep.anatomy.segmentation.hmrf import segment_tissues
 from hydiprep.anatomy.segmentation.tissue_classes import classify_tissues
 from hydiprep.tracts.tracking import Tractogram, track

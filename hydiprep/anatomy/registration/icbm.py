@@ -13,7 +13,8 @@ SPACE = "MNI152NLin2009aSym"
 
 
 def template_file(kind: str = "t1") -> Path:
-    # Found without importing nilearn, which takes seconds.
+    """Return the path of the ``t1``, ``gm`` or ``wm`` image."""
+    # Importing nilearn takes seconds, so only look it up.
     package = find_spec("nilearn")
     assert package and package.origin
     name = f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
@@ -23,12 +24,13 @@ def template_file(kind: str = "t1") -> Path:
 def output_grid() -> Grid:
     """Return every second voxel of the template: the 2 mm grid of the maps in its space."""
     grid = Image(template_file()).grid
-    return Grid(tuple((n + 1) // 2 for n in grid.shape), grid.affine @ np.diag([2, 2, 2, 1]))
+    shape = tuple((length + 1) // 2 for length in grid.shape)
+    return Grid(shape, grid.affine @ np.diag([2, 2, 2, 1]))
 
 
 @cache
 def tissue_probabilities() -> tuple[Grid, np.ndarray]:
-    """Return the 1 mm grid and (x, y, z, 3): GM, WM and CSF, which sum to one in the brain."""
+    """Return the 1 mm grid, and the probabilities (x, y, z, 3) of GM, WM and CSF on it."""
     t1 = Image(template_file())
     brain = t1.read() > 0
     tissues = np.empty((*t1.grid.shape, 3), np.float32, order="F")

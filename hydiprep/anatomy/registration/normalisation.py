@@ -1,4 +1,4 @@
-"""Carrying maps and gradients into template space."""
+"""Resampling maps and rotating gradients into template space."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +10,9 @@ from hydiprep.acquisition import Gradients
 from hydiprep.numerics.grid import Grid
 from hydiprep.numerics.sampling import inside, sample_linear
 
+# A resampled voxel has a value if at least this share of it comes from valid voxels.
+_LEAST_VALID_SHARE = 0.5
+
 
 def template_sampler(
     positions: np.ndarray, mask: np.ndarray, grid: Grid
@@ -20,7 +23,7 @@ def template_sampler(
     """
     voxels = grid.voxels_at(positions)
     share = sample_linear(mask, voxels) * inside(voxels, grid.shape)
-    brain = share >= 0.5
+    brain = share >= _LEAST_VALID_SHARE
     voxels, share = voxels[:, brain], share[brain]
 
     def sample(volume: np.ndarray) -> np.ndarray:
@@ -34,12 +37,16 @@ def template_sampler(
 def sample_fitted(
     sample: Callable[[np.ndarray], np.ndarray], volume: np.ndarray, fitted: np.ndarray
 ) -> np.ndarray:
-    """Resample the fitted voxels alone, so that the rest darken none. Far from them it is NaN."""
+    """Resample only the fitted voxels, so that the zeros of the others do not lower the values.
+
+    The result is NaN where there is no fitted voxel nearby.
+    """
     share = sample(fitted)
-    values = sample(np.where(fitted, volume, 0)) / np.maximum(share, 0.5)
-    return np.where(share >= 0.5, values, np.nan)
+    values = sample(np.where(fitted, volume, 0)) / np.maximum(share, _LEAST_VALID_SHARE)
+    return np.where(share >= _LEAST_VALID_SHARE, values, np.nan)
 
 
 def gradients_in_template(gradients: Gradients, matrix: np.ndarray) -> Gradients:
-    """Turn the directions by the rotation within an affine from scan to template."""
-    return replace(gradients, bvecs=gradients.bvecs @ polar(matrix[:3, :3])[0].T)
+    """Rotate the gradient directions by the rotation part of an affine from scan to template."""
+    rotation, _ = polar(matrix[:3, :3])
+    return replace(gradients, bvecs=gradients.bvecs @ rotation.T)
