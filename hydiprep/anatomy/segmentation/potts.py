@@ -1,10 +1,10 @@
-"""A prior that neighbouring voxels are of one tissue: the Potts model, in mean field."""
+"""The Potts prior, under which neighbouring voxels tend to hold the same tissue."""
 
 import numpy as np
 
 
 class PottsField:
-    """The probabilities of three classes in each voxel of a mask.
+    """The probabilities of three classes in each voxel of a mask, by the mean-field method.
 
     Parameters
     ----------
@@ -28,7 +28,7 @@ class PottsField:
         Parameters
         ----------
         log_likelihood : (3, voxels) array
-            Of each class, from each voxel's own data.
+            The log-likelihood of each class, from each voxel's own data.
 
         Returns
         -------
@@ -39,12 +39,18 @@ class PottsField:
         for coupling, neighbour in zip(self._couplings, self._neighbours, strict=True):
             energy += coupling * self._belief.take(neighbour, axis=1)
         odds = np.exp(energy - energy.max(axis=0))
-        self._belief[:, :-1] = posterior = odds / odds.sum(axis=0)
+        posterior = odds / odds.sum(axis=0)
+        self._belief[:, :-1] = posterior
         return posterior
 
 
 def _neighbours(mask: np.ndarray) -> list[np.ndarray]:
+    """Return, for each of the six directions, the index of each voxel's neighbour."""
     padded = np.pad(mask, 1)
     rows = np.full(padded.shape, mask.sum())
     rows[padded] = np.arange(mask.sum())
-    return [np.roll(rows, step, axis)[padded] for axis in range(3) for step in (1, -1)]
+    neighbours = []
+    for axis in range(3):
+        for step in (1, -1):
+            neighbours.append(np.roll(rows, step, axis)[padded])
+    return neighbours

@@ -1,7 +1,7 @@
-"""What tells tissues apart at any b: the mean and the anisotropy of the signal over S0.
+"""The features that tell tissues apart at any b: the mean and the anisotropy of S/S0.
 
-All are ratios, so the coil's gain cancels. Volumes are weighted by how far the scan's own tissue
-has decayed in them, never by b, so fixed tissue and any sampling of q-space need no special case.
+All of them are ratios, so the coil's gain cancels. Volumes are weighted by how far the scan's own
+tissue has decayed in them, and not by b. So fixed tissue and other schemes need no special case.
 """
 
 from typing import NamedTuple
@@ -15,15 +15,26 @@ from hydiprep.numerics.exponential import row_dot
 
 # Free water is 3 to 4 times as fast as living tissue, so it keeps about E³ where tissue keeps E.
 _FLUID_DIFFUSIVITY_RATIO = 3.0
-# The inner signal is taken where b·D is 1 within this many natural logs: fluid has gone there,
-# and grey matter is not yet much darker than white.
+# The inner signal is taken where b·D is near 1. Fluid has lost its signal there, and grey matter
+# is not yet much darker than white. This is the σ of the weights, in ln(b·D).
 _INNER_WIDTH = 0.3
-_OUTER_POWER = 4  # of b·D, as the outer signal's weight: half the decay counts for a sixteenth
-# Order 4 has 15 coefficients. With few directions more, it cannot be told from order 2.
+# The outer signal is weighted by this power of b·D, so half the decay counts for a sixteenth.
+_OUTER_POWER = 4
+# Order 4 has 15 coefficients. With hardly more directions, it cannot be told from order 2.
 _DIRECTIONS_FOR_ORDER_4 = 20
-# At least this share of a brain's tissue is as good as isotropic, and so shows the noise alone.
+# At least this share of a brain's tissue is nearly isotropic, so its anisotropy is only noise.
 _ISOTROPIC_SHARE = 0.4
 _LEAST_FLUID_SHARE = 0.005  # a third of what a young adult's ventricles take
+# The search for tissue starts at this percentile of E, because most of a mask may be fluid.
+_SURELY_TISSUE_PERCENTILE = 95
+_TISSUE_ITERATIONS = 5
+
+# The isotropic decays that are projected out of the signal, as b_max · D.
+_ISOTROPIC_DECAYS = np.geomspace(0.3, 30, 12)
+# Limits on singular values, as shares of the largest. A weaker isotropic pattern is too small to be
+# mistaken for fibres. A weaker angular pattern is so poorly sampled that it would hold only noise.
+_WEAKEST_ISOTROPIC = 0.003
+_WEAKEST_ANGULAR = 0.1
 
 
 class TissueFeatures(NamedTuple):
@@ -70,9 +81,9 @@ def measure_features(
     sigma : (voxels,) array
         The noise before any denoising, over S0; positive.
     sigma_is_known : bool
-        False if ``sigma`` is right only up to a factor. The noise floor then stays.
+        False if ``sigma`` is right only up to a factor. The noise floor is then not corrected.
     channels : float
-        Of the noise; see `hydiprep.numerics.chi`.
+        The number of channels of the noise; see `hydiprep.numerics.chi`.
 
     Returns
     -------
@@ -81,32 +92,35 @@ def measure_features(
     tissue = find_tissue(attenuation @ _unit_sum(~gradients.is_b0))
     decay = _tissue_decay(attenuation, gradients, tissue)
     distance = np.log(np.maximum(decay, 1e-6)) ** 2 / (2 * _INNER_WIDTH**2)
-    weights = np.array(
-        [_unit_sum(np.exp(distance.min() - distance)), _unit_sum(decay**_OUTER_POWER)]
-    )
-    means = weights @ attenuation.T
+    inner_weights = _unit_sum(np.exp(distance.min() - distance))
+    outer_weights = _unit_sum(decay**_OUTER_POWER)
+    means = np.array([inner_weights, outer_weights]) @ attenuation.T
     if sigma_is_known:
         means -= sigma * chi.bias_at(means / sigma, channels)
+
     # To first order, a relative change of the diffusivity changes E by this much.
     sensitivity = decay * np.exp(-decay)
-    bases, rest = _angular_bases(gradients, sensitivity)
+    bases, residual_basis = _angular_bases(gradients, sensitivity)
+    n_patterns = [basis.shape[1] for basis in bases]
     powers = np.array([row_dot(attenuation @ basis) for basis in bases])
-    # Noise is no stronger than it was before denoising, nor than what the patterns leave over.
-    share = min(
-        _noise_share(powers[0, tissue] / sigma[tissue] ** 2, bases[0].shape[1]),
-        1.0 if sigma_is_known else _residual_share(attenuation[tissue], sigma[tissue], rest),
-    )
-    noise = np.outer([basis.shape[1] for basis in bases], share * sigma**2)
-    # The share errs high where grey matter has some anisotropy of its own. Taking off all of the
-    # bias would then move the boundary of white matter; making it even does not.
-    common = np.median(noise[:, tissue], axis=1, keepdims=True)
+
+    # The noise can exceed neither its level before denoising, nor the residual of the patterns.
+    if sigma_is_known:
+        most_noise = 1.0
+    else:
+        most_noise = _residual_share(attenuation[tissue], sigma[tissue], residual_basis)
+    noise_share = _noise_share(powers[0, tissue] / sigma[tissue] ** 2, n_patterns[0])
+    bias = np.outer(n_patterns, min(noise_share, most_noise) * sigma**2)
+    # The noise is overestimated if grey matter is slightly anisotropic. Subtracting all of the bias
+    # would then move the boundary of white matter, so the bias is only made uniform.
+    common_bias = np.median(bias[:, tissue], axis=1, keepdims=True)
     scale = np.sum(sensitivity**2)
     return TissueFeatures(
         inner=means[0],
         outer=means[1],
-        anisotropy=np.sqrt(np.maximum(powers - noise + common, 0) / scale),
-        anisotropy_noise=float(np.sqrt(common[0, 0] / scale)),
-        inner_b=float(weights[0] @ gradients.bvals),
+        anisotropy=np.sqrt(np.maximum(powers - bias + common_bias, 0) / scale),
+        anisotropy_noise=float(np.sqrt(common_bias[0, 0] / scale)),
+        inner_b=float(inner_weights @ gradients.bvals),
     )
 
 
@@ -129,16 +143,20 @@ def find_tissue(mean: np.ndarray) -> np.ndarray:
     mean : (voxels,) array
         E, averaged over directions.
     """
-    # The search starts high, because most of a mask may be fluid.
-    tissue = _tissue_near(mean, float(np.percentile(mean, 95)))
-    if tissue.mean() < 0.5 and np.mean(mean < np.median(mean[~tissue]) / 2) > _LEAST_FLUID_SHARE:
-        # Nothing is much faster than fluid. So the bulk is tissue, beside an infarct or a tumour.
+    tissue = _tissue_near(mean, float(np.percentile(mean, _SURELY_TISSUE_PERCENTILE)))
+    if tissue.mean() >= 0.5:
+        return tissue
+    # Most voxels look like fluid. But nothing diffuses much faster than fluid, so if some voxels
+    # do, then the majority is tissue, and the search has found an infarct or a tumour.
+    much_faster = mean < np.median(mean[~tissue]) / 2
+    if np.mean(much_faster) > _LEAST_FLUID_SHARE:
         return _tissue_near(mean, float(np.median(mean)))
     return tissue
 
 
 def _tissue_near(mean: np.ndarray, level: float) -> np.ndarray:
-    for _ in range(5):
+    """Return the voxels of tissue, starting from a guess of its mean E."""
+    for _ in range(_TISSUE_ITERATIONS):
         tissue = mean >= min(fluid_boundary(level), level)
         level = float(np.median(mean[tissue]))
     return tissue
@@ -160,28 +178,34 @@ def _tissue_decay(attenuation: np.ndarray, gradients: Gradients, tissue: np.ndar
 def _angular_bases(
     gradients: Gradients, sensitivity: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return volumes × orthonormal patterns: for order 2 and perhaps 4, and for all the rest.
+    """Return orthonormal bases (volumes × patterns) of order 2 and perhaps 4, and of the rest.
 
-    No isotropic decay has a part in them, whether b is jittered, scattered or on a lattice.
+    They are orthogonal to any isotropic decay, whether b is jittered, scattered or on a lattice.
     """
     weighted = ~gradients.is_b0
-    decays = np.exp(-np.outer(gradients.bvals / gradients.b_max, np.geomspace(0.3, 30, 12)))
+    decays = np.exp(-np.outer(gradients.bvals / gradients.b_max, _ISOTROPIC_DECAYS))
     decays *= weighted[:, None]
-    taken = _span(decays, 0.003 * np.linalg.norm(decays, 2))  # leaves too little to pass for fibres
+    spanned = _span(decays, _WEAKEST_ISOTROPIC * np.linalg.norm(decays, 2))
+
     order = 4 if gradients.n_directions() >= _DIRECTIONS_FOR_ORDER_4 else 2
-    patterns = np.zeros((len(gradients), len(harmonics.degrees(order))))
+    degrees = harmonics.degrees(order)
+    patterns = np.zeros((len(gradients), len(degrees)))
     patterns[weighted] = harmonics.basis(gradients.bvecs[weighted], order)
     patterns *= sensitivity[:, None]
     bases = []
     for degree in range(2, order + 1, 2):
-        own = patterns[:, harmonics.degrees(order) == degree]
-        # Patterns that the directions hardly sample would hold nothing but noise.
-        bases.append(_span(own - taken @ (taken.T @ own), 0.1 * np.linalg.norm(own, 2)))
-        taken = np.hstack([taken, bases[-1]])
-    return bases, _span(np.diag(weighted) - taken @ taken.T, 0.5)
+        of_degree = patterns[:, degrees == degree]
+        orthogonal_part = of_degree - spanned @ (spanned.T @ of_degree)
+        basis = _span(orthogonal_part, _WEAKEST_ANGULAR * np.linalg.norm(of_degree, 2))
+        bases.append(basis)
+        spanned = np.hstack([spanned, basis])
+    # The singular values of a projection are 0 or 1.
+    residual_projection = np.diag(weighted) - spanned @ spanned.T
+    return bases, _span(residual_projection, 0.5)
 
 
 def _span(columns: np.ndarray, least_strength: float | np.floating) -> np.ndarray:
+    """Return the left singular vectors whose singular values exceed ``least_strength``."""
     vectors, strengths, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, strengths > least_strength].astype(np.float32)
 
@@ -198,6 +222,7 @@ def _noise_share(power: np.ndarray, freedom: int) -> float:
 
 
 def _residual_share(attenuation: np.ndarray, sigma: np.ndarray, rest: np.ndarray) -> float:
+    """Return the share of σ² that is left in the patterns ``rest``, which hold no signal."""
     if not rest.shape[1]:
         return np.inf
     return float(np.median(row_dot(attenuation @ rest) / sigma**2)) / rest.shape[1]
