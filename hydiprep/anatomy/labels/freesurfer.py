@@ -49,9 +49,9 @@ _CORTEX = """
 
 def standard_names() -> dict[int, str]:
     """Return the name of each number."""
-    found = dict(_SINGLE)
+    names = dict(_SINGLE)
     for name, (left, right) in _PAIRED.items():
-        found |= {left: f"Left-{name}", right: f"Right-{name}"}
+        names |= {left: f"Left-{name}", right: f"Right-{name}"}
     for number, name in enumerate(_CORTEX.split()):
-        found |= {1000 + number: f"ctx-lh-{name}", 2000 + number: f"ctx-rh-{name}"}
-    return dict(sorted(found.items()))
+        names |= {1000 + number: f"ctx-lh-{name}", 2000 + number: f"ctx-rh-{name}"}
+    return dict(sorted(names.items()))

@@ -3,11 +3,14 @@
 import re
 from collections.abc import Collection
 
-_INDEX, _WORD, _GAP = r"(?P<index>\d+)", r'[^\s,;"]*[^\s\d.,;"][^\s,;"]*', r"[\t ]+"
-_COLOUR = rf"(?:{_GAP}\d+){{4}}"
-_NAME, _CODE = rf"(?P<name>{_WORD})", r"(?P<code>\d+)"
+_GAP = r"[\t ]+"
+_WORD = r'[^\s,;"]*[^\s\d.,;"][^\s,;"]*'  # a cell that is not a number
+_INDEX = r"(?P<index>\d+)"
+_CODE = r"(?P<code>\d+)"
+_NAME = rf"(?P<name>{_WORD})"
+_COLOUR = rf"(?:{_GAP}\d+){{4}}"  # red, green, blue and alpha
 _SIDES = {"left", "right", "l", "r", "lh", "rh"}
-# The first that fits every line is taken.
+# The first layout that fits every line of a table is used.
 _LAYOUTS = {
     "ITK-SNAP": rf'{_INDEX}(?:{_GAP}[\d.]+){{6}}{_GAP}"?(?P<name>[^"]*)"?',
     "FreeSurfer": rf"{_INDEX}{_GAP}{_NAME}{_COLOUR}",
@@ -28,48 +31,76 @@ def read_lookup(text: str, values: Collection[int] = ()) -> list[tuple[int, str]
     text : str
         Lines that start with ``#`` are comments.
     values : collection of int
-        Those of the label image. AAL's images hold either its indices or its codes.
+        The values in the label image. AAL's images hold either its indices or its codes.
     """
-    lines = [line for line in map(_cells_of, text.split("\n")) if line]
-    if lines and lines[0].isdigit():  # AAL starts with the background, and does not name it
+    lines = [line for line in map(_clean_line, text.split("\n")) if line]
+    if lines and lines[0].isdigit():  # AAL starts with the background, and does not name it.
         del lines[0]
+    if not lines:
+        return None
     for layout, pattern in _LAYOUTS.items():
-        rows = [match for line in lines if (match := re.fullmatch(pattern, line))]
-        if not lines or len(rows) < len(lines) or _is_misread(layout, rows):
+        rows = _match_all(pattern, lines)
+        if rows is None or _is_misread(layout, rows):
             continue
-        column = "index"
-        if layout == "AAL":
-            indices, codes = (sum(int(r[c]) in values for r in rows) for c in ("index", "code"))
-            column = "code" if codes > 2 * indices else "index"
+        column = _aal_column(rows, values) if layout == "AAL" else "index"
         pairs = [(int(row[column]), _name_with_side(row)) for row in rows]
-        if layout in ("MRtrix3", "FreeSurfer"):  # which give old and new names one index
-            return list(dict(reversed(pairs)).items())[::-1]
+        if layout in ("MRtrix3", "FreeSurfer"):
+            # These list an old and a new name under one index. The first name is kept.
+            first_names = dict(reversed(pairs))
+            return list(reversed(first_names.items()))
         return pairs
     return None
 
 
-def _cells_of(line: str) -> str:
-    """Return a line without its comment, and with tabs for the commas that part its cells."""
+def _match_all(pattern: str, lines: list[str]) -> list[re.Match[str]] | None:
+    """Return the match of each line, or None if any line does not match."""
+    rows = []
+    for line in lines:
+        match = re.fullmatch(pattern, line)
+        if match is None:
+            return None
+        rows.append(match)
+    return rows
+
+
+def _aal_column(rows: list[re.Match[str]], values: Collection[int]) -> str:
+    """Return "code" if the image clearly holds AAL's codes, and otherwise "index"."""
+    indices_found = sum(int(row["index"]) in values for row in rows)
+    codes_found = sum(int(row["code"]) in values for row in rows)
+    return "code" if codes_found > 2 * indices_found else "index"
+
+
+def _clean_line(line: str) -> str:
+    """Return a line without its comment, and with tabs for the commas that separate its cells."""
     if line.lstrip().startswith("#") or '"' not in line:
         line = re.sub(r"^\s*#.*|(?<=\d)\s+#.*", "", line)
     line = line.strip(" \t,;")
-    return line if '"' in line or "\t" in line else re.sub(r"[,;]", "\t", line)
+    if '"' in line or "\t" in line:
+        return line
+    return re.sub(r"[,;]", "\t", line)
 
 
 def _name_with_side(row: re.Match[str]) -> str:
-    """Join a side that stands in a cell of its own to the name."""
-    name, rest = row["name"].strip(), row.groupdict().get("rest") or ""
-    others = [cell for cell in (cell.strip(' "') for cell in re.split(r"[\t,;]", rest)) if cell]
-    if others and name.lower() in _SIDES:
-        return f"{others[0]}_{name}"
-    return "_".join([name, *(cell for cell in others[:1] if cell.lower() in _SIDES)])
+    """Return a row's name, joined to its side if that is in a separate cell."""
+    name = row["name"].strip()
+    rest = row.groupdict().get("rest") or ""
+    cells = [cell.strip(' "') for cell in re.split(r"[\t,;]", rest)]
+    next_cell = next((cell for cell in cells if cell), "")
+    if next_cell and name.lower() in _SIDES:
+        return f"{next_cell}_{name}"
+    if next_cell.lower() in _SIDES:
+        return f"{name}_{next_cell}"
+    return name
 
 
 def _is_misread(layout: str, rows: list[re.Match[str]]) -> bool:
-    """Whether a name of several words, such as ``Area 4`` or ``Left putamen``, was cut apart."""
-    names = [row["name"] for row in rows]
+    """Return True if a name of several words, such as ``Area 4``, was cut into separate cells."""
     if layout == "MRtrix3":
-        words = sum(bool(re.search("[a-z]{4}", row["short"])) for row in rows)
-        sided = any({row["short"].lower(), row["name"].lower()} & _SIDES for row in rows)
-        return sided or words > len(rows) / 2
-    return layout.startswith("AAL") and len(set(names)) < len(names)
+        # The second cell should be an abbreviation, and not a side or a whole word.
+        has_side = any({row["short"].lower(), row["name"].lower()} & _SIDES for row in rows)
+        n_words = sum(bool(re.search("[a-z]{4}", row["short"])) for row in rows)
+        return has_side or n_words > len(rows) / 2
+    if layout.startswith("AAL"):
+        names = [row["name"] for row in rows]
+        return len(set(names)) < len(names)
+    return False

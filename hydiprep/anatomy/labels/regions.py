@@ -1,4 +1,4 @@
-"""The nine regions of Wu and Alexander 2007, placed without drawing.
+"""The nine regions of Wu and Alexander 2007, placed automatically.
 
 ``regions.tsv`` gives each as a capsule in the right hemisphere of MNI space: all that lies within
 ``radius`` mm of a line segment. ``rise`` sweeps it that many mm up and down, so that a thin upright
@@ -23,16 +23,22 @@ from hydiprep.io.tables import read_own_table
 from hydiprep.numerics.sampling import inside, sample_nearest
 
 # The noise floor lowers the MD of CSF as b rises, so the scan's own CSF sets the scale.
-_CSF_PERCENTILE = 90  # of MD in the template's CSF; partial volumes fill the lower ranks
-_CSF_MD_SHARE = 0.85  # of that MD; tissue stays below it even when oedema doubles its own
-_CSF_MD_RATIO = 2.2  # times the brain's median MD at least, for a slab that has no pure CSF
+_CSF_PERCENTILE = 90  # of MD in the template's CSF; the lower values are partial volumes
+_CSF_MD_SHARE = 0.85  # of that MD; tissue stays below it even when oedema doubles its MD
+# A slab may hold no pure CSF, so CSF must also have this many times the brain's median MD.
+_CSF_MD_RATIO = 2.2
 _CSF_FA = 0.25  # the most that noise gives CSF; swollen white matter often keeps more
-# A few voxels at a region's edge come and go with the grid, and deserve no warning.
-_MOST_UNSEEN, _MOST_VENTRICLE = 1 / 3, 1 / 4
+
+# A few voxels at a region's edge come and go with the grid. Only larger losses get a warning.
+_MOST_UNSEEN = 1 / 3
+_MOST_VENTRICLE = 1 / 4
+_ABOUT_ONE_VOXEL = 1.5  # On a coarse grid, a single voxel can be a third of a region.
 
 
 @dataclass(frozen=True, eq=False)
 class _Capsule:
+    """The shape of one region in the right hemisphere. The left one is its mirror image."""
+
     region: str
     start: np.ndarray
     end: np.ndarray
@@ -42,30 +48,36 @@ class _Capsule:
     def distance(self, points: np.ndarray, limit: float) -> np.ndarray:
         """Return the mm from either side's capsule: negative inside, and at most ``limit``."""
         x, y, z = points
-        mirrored, near = (np.abs(x), y, z), np.ones(x.shape, bool)
+        mirrored = (np.abs(x), y, z)
+        in_box = np.ones(x.shape, bool)
         for coordinate, ends in zip(mirrored, self.corners("R", limit), strict=True):
-            near &= (coordinate >= ends.min()) & (coordinate <= ends.max())
+            in_box &= (coordinate >= ends.min()) & (coordinate <= ends.max())
+        nearby = np.column_stack([coordinate[in_box] for coordinate in mirrored])
         distance = np.full(x.shape, limit, np.float32)
-        distance[near] = self._from_axis(np.column_stack([c[near] for c in mirrored])) - self.radius
+        distance[in_box] = self._distance_from_axis(nearby) - self.radius
         return np.minimum(distance, limit)
 
-    def _from_axis(self, rows: np.ndarray) -> np.ndarray:
-        offsets, axis = rows - self.start, self.end - self.start
+    def _distance_from_axis(self, points: np.ndarray) -> np.ndarray:
+        offsets = points - self.start
+        axis = self.end - self.start
         along = np.clip(offsets @ axis / (axis @ axis), 0, 1)
         across = np.abs(offsets - np.outer(along, axis)) - [0, 0, self.rise]
         return np.linalg.norm(np.maximum(across, 0), axis=1)
 
     def corners(self, hemisphere: str, margin: float) -> np.ndarray:
-        """Return 3 × 8: a box around one side's capsule."""
+        """Return the corners (3 × 8) of a box around one side's capsule."""
         reach = self.radius + self.rise + margin
         low = np.minimum(self.start, self.end) - reach
         high = np.maximum(self.start, self.end) + reach
         corners = np.array(list(product(*zip(low, high, strict=True))))
-        return (corners * [-1 if hemisphere == "L" else 1, 1, 1]).T
+        x_sign = -1 if hemisphere == "L" else 1
+        return (corners * [x_sign, 1, 1]).T
 
     def holds(self, points: np.ndarray, hemisphere: str) -> np.ndarray:
         """Return which points lie in one side's capsule."""
-        return (self.distance(points, 0) < 0) & ((points[0] < 0) == (hemisphere == "L"))
+        is_left = points[0] < 0
+        on_this_side = is_left if hemisphere == "L" else ~is_left
+        return (self.distance(points, 0) < 0) & on_this_side
 
 
 def definitions() -> list[dict[str, str]]:
@@ -74,7 +86,7 @@ def definitions() -> list[dict[str, str]]:
 
 
 def region_key() -> str:
-    """Spell out the regions' short names."""
+    """Return a legend that explains the regions' short names."""
     return " ".join(f"{row['region']}: {row['description'].lower()}." for row in definitions())
 
 
@@ -86,7 +98,7 @@ def distance_to_regions(template_points: np.ndarray, limit: float) -> dict[str, 
     template_points : array (3, ...)
         Positions in MNI mm.
     limit : float
-        Greater distances are not worked out, and are given as this.
+        Greater distances are not computed, and are returned as this value.
 
     Returns
     -------
@@ -118,12 +130,14 @@ def place_regions(
     labels : list of Label
         The left and the right side of each region, empty or not.
     """
-    image, labels = np.zeros(mask.shape, np.int16), []
+    image = np.zeros(mask.shape, np.int16)
+    labels = []
     for label, capsule in _sides():
         image[capsule.holds(template_points, label.hemisphere)] = label.value
         labels.append(label)
-    # The voxels next to a ventricle are partly CSF, and go whatever their own values.
-    image *= mask & ~ndimage.binary_dilation(_ventricles(template_points, mask, fa, md))
+    # The voxels next to a ventricle are partly CSF, so they are removed whatever their values.
+    near_ventricle = ndimage.binary_dilation(_ventricles(template_points, mask, fa, md))
+    image *= mask & ~near_ventricle
     return image, labels
 
 
@@ -137,7 +151,7 @@ def left_out(
     template_points, mask : array
         As given to `place_regions`.
     image : array (x, y, z)
-        As it returned.
+        The label image that it returned.
 
     Returns
     -------
@@ -145,11 +159,12 @@ def left_out(
         By label, such as ``PLIC_L``: the shares ``OutsideFieldOfView``, ``OutsideMask`` and
         ``Ventricle`` (with its rim) of the whole region, and the number of ``VoxelsKept``.
     """
-    field, report = _ExtendedField(template_points), {}
+    field = _ExtendedField(template_points)
+    report = {}
     for label, capsule in _sides():
         seen = capsule.holds(template_points, label.hemisphere)
         kept = int(np.sum(image == label.value))
-        beyond = field.beyond_grid(capsule.corners(label.hemisphere, field.largest_bend))
+        beyond = field.beyond_grid(capsule.corners(label.hemisphere, field.largest_warp))
         counts = {
             "OutsideFieldOfView": np.sum(capsule.holds(beyond, label.hemisphere)),
             "OutsideMask": np.sum(seen & ~mask),
@@ -177,15 +192,17 @@ def region_warnings(report: dict[str, dict[str, float]]) -> list[str]:
     partial, fluid, empty = [], [], []
     for name, row in report.items():
         unseen = row["OutsideFieldOfView"] + row["OutsideMask"]
-        if unseen > _MOST_UNSEEN and (row["VoxelsKept"] or row["OutsideMask"] > _MOST_UNSEEN):
+        in_ventricle = row["Ventricle"]
+        n_kept = row["VoxelsKept"]
+        if unseen > _MOST_UNSEEN and (n_kept or row["OutsideMask"] > _MOST_UNSEEN):
             partial.append(f"{name} ({unseen:.0%})")
-        # On a coarse grid, one voxel can be a third of a region.
-        kept_share = 1 - unseen - row["Ventricle"]
-        lost_one = row["Ventricle"] * row["VoxelsKept"] < 1.5 * kept_share
-        if row["Ventricle"] > _MOST_VENTRICLE and not (lost_one and row["VoxelsKept"]):
-            fluid.append(f"{name} ({row['Ventricle']:.0%})")
-        if not (row["VoxelsKept"] or unseen or row["Ventricle"]):
+        kept_share = 1 - unseen - in_ventricle
+        lost_one_voxel = n_kept > 0 and in_ventricle * n_kept < _ABOUT_ONE_VOXEL * kept_share
+        if in_ventricle > _MOST_VENTRICLE and not lost_one_voxel:
+            fluid.append(f"{name} ({in_ventricle:.0%})")
+        if not (n_kept or unseen or in_ventricle):
             empty.append(name)
+
     warnings: list[str] = []
     if empty:
         warnings.append(finding("region-empty", regions=", ".join(empty)))
@@ -198,7 +215,8 @@ def region_warnings(report: dict[str, dict[str, float]]) -> list[str]:
 
 def _capsules() -> Iterator[_Capsule]:
     for row in definitions():
-        start, end = (np.array([row[axis + end] for axis in "xyz"], np.float32) for end in "12")
+        start = np.array([row["x1"], row["y1"], row["z1"]], np.float32)
+        end = np.array([row["x2"], row["y2"], row["z2"]], np.float32)
         yield _Capsule(row["region"], start, end, float(row["radius"]), float(row["rise"]))
 
 
@@ -210,21 +228,25 @@ def _sides() -> Iterator[tuple[Label, _Capsule]]:
 def _ventricles(
     template_points: np.ndarray, mask: np.ndarray, fa: np.ndarray, md: np.ndarray
 ) -> np.ndarray:
-    """Return pure CSF that reaches the template's. A cavity enclosed by tissue is a lesion."""
+    """Return the pure CSF that is connected to the template's. An enclosed cavity is a lesion."""
     grid, tissues = tissue_probabilities()
-    expected = mask & (sample_nearest(tissues[..., 2], grid.voxels_at(template_points)) > 0.5)
+    template_csf = sample_nearest(tissues[..., 2], grid.voxels_at(template_points))
+    expected = mask & (template_csf > 0.5)
     if not expected.any():
         return expected
-    least = max(
+    least_md = max(
         _CSF_MD_SHARE * np.percentile(md[expected], _CSF_PERCENTILE),
         _CSF_MD_RATIO * np.median(md[mask]),
     )
-    fluid = mask & (md > least) & (fa < _CSF_FA)
+    fluid = mask & (md > least_md) & (fa < _CSF_FA)
     return ndimage.binary_propagation(fluid & expected, mask=fluid)
 
 
 class _ExtendedField:
-    """Template positions continued past the grid: an affine, and the bend at the nearest edge."""
+    """Template positions, extrapolated beyond the scan's grid.
+
+    A position there is the best-fitting affine plus the warp at the nearest voxel of the grid.
+    """
 
     def __init__(self, template_points: np.ndarray) -> None:
         self._shape = template_points.shape[1:]
@@ -232,15 +254,18 @@ class _ExtendedField:
         design = np.vstack([voxels, np.ones(voxels.shape[1])])
         points = template_points.reshape(3, -1)
         self._matrix = points @ design.T @ np.linalg.pinv(design @ design.T)
-        self._bend = (points - self._matrix @ design).reshape(template_points.shape)
-        self.largest_bend = float(np.abs(self._bend).max())
+        self._warp = (points - self._matrix @ design).reshape(template_points.shape)
+        self.largest_warp = float(np.abs(self._warp).max())
 
     def beyond_grid(self, corners: np.ndarray) -> np.ndarray:
         """Return 3 × n positions of the voxels that the grid lacks to cover a box in MNI space."""
         linear, offset = self._matrix[:, :3], self._matrix[:, 3:]
-        ends = np.linalg.pinv(linear) @ (corners - offset)
-        spans = [np.arange(np.floor(e.min()), np.ceil(e.max()) + 1, dtype=np.int32) for e in ends]
+        corner_voxels = np.linalg.pinv(linear) @ (corners - offset)
+        spans = []
+        for along_axis in corner_voxels:
+            first, last = np.floor(along_axis.min()), np.ceil(along_axis.max())
+            spans.append(np.arange(first, last + 1, dtype=np.int32))
         voxels = np.reshape(np.meshgrid(*spans), (3, -1))
         voxels = voxels[:, ~inside(voxels, self._shape)]
         i, j, k = np.clip(voxels, 0, np.array(self._shape)[:, None] - 1)
-        return linear @ voxels + offset + self._bend[:, i, j, k]
+        return linear @ voxels + offset + self._warp[:, i, j, k]

@@ -12,6 +12,8 @@ COLUMNS = (*MEASURE_COLUMNS, "n_voxels", "mean", "sd", "cv", "median")
 
 
 class ScalarMap(NamedTuple):
+    """A map to summarise, with its name. The arrays are flat."""
+
     model: str
     param: str
     desc: str | None
@@ -31,35 +33,44 @@ def region_statistics(
     for region, hemisphere, voxels in regions_of(image, labels):
         members = np.flatnonzero(voxels)
         for scalar in maps:
-            used = members if scalar.fitted is None else members[scalar.fitted[members]]
-            values = scalar.values[used].astype(float)
-            row = dict(zip(MEASURE_COLUMNS, (region, hemisphere, *scalar[:4]), strict=True))
-            weights = None if scalar.weights is None else scalar.weights[used].astype(float)
-            summary = _summary(values) if weights is None else _weighted_summary(values, weights)
-            yield row | {"n_voxels": len(values)} | summary
+            row = {
+                "region": region,
+                "hemisphere": hemisphere,
+                "model": scalar.model,
+                "param": scalar.param,
+                "desc": scalar.desc,
+                "units": scalar.units,
+            }
+            yield row | _statistics(scalar, members)
+
+
+def _statistics(scalar: ScalarMap, members: np.ndarray) -> dict[str, Any]:
+    if scalar.fitted is not None:
+        members = members[scalar.fitted[members]]
+    values = scalar.values[members].astype(float)
+    if scalar.weights is None:
+        summary = _summary(values)
+    else:
+        summary = _weighted_summary(values, scalar.weights[members].astype(float))
+    return {"n_voxels": len(values)} | summary
 
 
 def _summary(values: np.ndarray) -> dict[str, Any]:
-    if not len(values):
+    if len(values) == 0:
         return {}
-    mean, sd = values.mean(), values.std(ddof=1) if len(values) > 1 else np.nan
-    return {
-        "mean": mean,
-        "sd": sd,
-        "cv": sd / abs(mean) if mean else None,
-        "median": np.median(values),
-    }
+    mean = values.mean()
+    sd = values.std(ddof=1) if len(values) > 1 else np.nan
+    cv = sd / abs(mean) if mean else None
+    return {"mean": mean, "sd": sd, "cv": cv, "median": np.median(values)}
 
 
 def _weighted_summary(values: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
     if not weights.sum() > 0:
         return {}
     mean = np.average(values, weights=weights)
-    several = np.count_nonzero(weights) > 1
-    sd = np.sqrt(np.cov(values, aweights=weights)) if several else np.nan
-    return {
-        "mean": mean,
-        "sd": float(sd),
-        "cv": float(sd) / abs(mean) if mean else None,
-        "median": np.quantile(values, 0.5, weights=weights, method="inverted_cdf"),
-    }
+    sd = np.nan
+    if np.count_nonzero(weights) > 1:
+        sd = float(np.sqrt(np.cov(values, aweights=weights)))
+    cv = sd / abs(mean) if mean else None
+    median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+    return {"mean": mean, "sd": sd, "cv": cv, "median": median}
