@@ -2,19 +2,29 @@ PYTHON ?= python3
 VENV ?= .venv
 ENGINE ?= docker
 IMAGE ?= hydiprep
+JOBS ?= 2
+# Each worker takes whole files, in the order of tests/durations.tsv: the slowest first.
+PYTEST = $(VENV)/bin/pytest -n $(JOBS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-quick lint docs pictures bench image image-test clean
+.PHONY: demo test test-quick test-services studies durations lint docs pictures bench image image-test clean
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/hydiprep bids_examples/hydi demo participant
 
 test: $(VENV)/.installed-test
-	@echo "All tests take about an hour on two cores. 'make test-quick' takes under two minutes."
-	@echo "Those that need real scans, MRtrix3, Chromium or Slurm are skipped without them; the end says which."
-	$(VENV)/bin/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+	$(PYTEST) -m "not browser and not slurm" $(PYTEST_ARGS)
 
 test-quick: $(VENV)/.installed-test
-	$(VENV)/bin/pytest -n 2 --dist loadfile tests/unit $(PYTEST_ARGS)
+	$(PYTEST) tests/unit $(PYTEST_ARGS)
+
+test-services: $(VENV)/.installed-test
+	$(PYTEST) tests/pipeline -m "browser or slurm" $(PYTEST_ARGS)
+
+studies: $(VENV)/.installed-test
+	$(PYTEST) tests/studies $(PYTEST_ARGS)
+
+durations: $(VENV)/.installed-test
+	$(PYTEST) tests --save-durations $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from selenium import webdriver
 from selenium.webdriver.chrome.service import Service
 
-from tests.support import program
+from tests.commands import program
 
 _FLAGS = (
     "headless disable-gpu disable-quic no-first-run disable-background-networking"

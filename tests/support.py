@@ -1,18 +1,16 @@
-"""Small datasets and commands. Files go through NiBabel, not through the code under test."""
+"""Small datasets, and the results of a run.
+
+Files go through NiBabel, not through the code under test.
+"""
 
 import hashlib
 import json
-import os
-import shutil
-import subprocess
-import sys
 from functools import cache
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
-import pytest
 
 from hydiprep.simulate import Phantom, scan
 from hydiprep.simulate.schemes import shelled
@@ -20,33 +18,6 @@ from hydiprep.simulate.schemes import shelled
 ROOT = Path(__file__).parents[1]
 QUICK = ("--preprocessed", "--models", "tensor", "qspace", "--streamlines", "0")
 TIMING = {"SmallDelta": 0.045, "BigDelta": 0.056}
-
-
-def unavailable(reason):
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-
-
-def program(name):
-    found = shutil.which(name, path=f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin")
-    return found or unavailable(f"{name} is not installed")
-
-
-def call(name, *args, status=0, **options):
-    """Run a program; return all that it printed, which must never be a traceback."""
-    result = subprocess.run(
-        [program(name), *map(str, args)],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        **options,
-    )
-    assert "Traceback" not in result.stdout, result.stdout
-    assert result.returncode in np.atleast_1d(status), result.stdout
-    return result.stdout
-
-
-def participant(bids, out, *args, **options):
-    return call("hydiprep", bids, out, "participant", *args, **options)
 
 
 @cache

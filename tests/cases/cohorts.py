@@ -1,12 +1,13 @@
 """A simulated cohort, and the group level on it."""
 
-from tests.support import call, table
+from tests.commands import command
+from tests.support import table
 
 
 def group(cohort, /, *options, status=0, **columns):
     path = cohort[0] / "participants.tsv"
     table(path).assign(**columns).to_csv(path, sep="\t", index=False)
-    return call("hydiprep", *cohort, "group", *options, status=status)
+    return command("hydiprep", *cohort, "group", *options, status=status)
 
 
 def white_po(cohort, desc=""):

@@ -10,11 +10,7 @@ from scipy.spatial.transform import Rotation
 from hydiprep.numerics.grid import Grid
 from hydiprep.simulate import Phantom, head, scan, true_maps
 from hydiprep.simulate.schemes import shelled
-from tests.support import (
-    add_run,
-    beside,
-    rms,
-)
+from tests.support import add_run, beside, rms
 
 HEAD = Phantom(shelled([1000], [12], 2), (3, 3, 3), (62, 78, 30), noise=20, distortion=2.5)
 TRUTH = true_maps(HEAD)

@@ -2,9 +2,7 @@
 
 import subprocess
 
-from tests.support import (
-    program,
-)
+from tests.commands import program
 
 FULL = ("--models", "tensor", "qspace", "csd")
 

@@ -2,11 +2,7 @@
 
 from hydiprep.simulate import Phantom
 from hydiprep.simulate.schemes import shelled
-from tests.support import (
-    dwimap,
-    load,
-    record,
-)
+from tests.support import dwimap, load, record
 
 HEAD = Phantom(shelled([1000, 2500], [15, 15], 2), (5, 5, 5), (38, 46, 14), noise=20)
 MEASURES = (("tensor", "fa", "inner"), ("tensor", "md", "inner"), ("qspace", "po", None))

@@ -4,14 +4,13 @@ import shutil
 
 import pytest
 
-from tests.support import QUICK, call, participant
+from tests.commands import command, participant
+from tests.support import QUICK
 
 
-@pytest.fixture(scope="module")
-def processed(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cohort")
+def _process_cohort(folder):
     effects = ("--site-effect", 0.12, "--group-effect", 0.1, "--variation", 0.005)
-    call(
+    command(
         "hydiprep-phantom",
         folder / "bids",
         "--subjects",
@@ -37,11 +36,12 @@ def processed(tmp_path_factory):
         "--participant-label",
         *(f"{n:02}" for n in range(1, 13)),
     )
-    return folder
 
 
 @pytest.fixture
-def cohort(processed, tmp_path):
+def cohort(shared_folder, tmp_path):
+    """Return a copy of a dataset of 13 subjects at two sites, and of the results of 12."""
+    processed = shared_folder("cohort", _process_cohort)
     for name in ("bids", "out"):
         shutil.copytree(processed / name, tmp_path / name)
     return tmp_path / "bids", tmp_path / "out"

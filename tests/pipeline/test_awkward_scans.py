@@ -11,18 +11,17 @@ from scipy.spatial.transform import Rotation
 
 from hydiprep.acquisition import Gradients
 from tests.browser import opened
+from tests.commands import command, participant
 from tests.support import (
     QUICK,
     add_run,
     angle,
     beside,
-    call,
     checksums,
     derivative,
     dwimap,
     load,
     new_dataset,
-    participant,
     record,
     sidecar,
     slab,
@@ -292,13 +291,16 @@ def test_a_faulty_scan_fails_alone_with_its_cause(finished, label):
     assert not list((out / f"sub-{label}").glob("dwi/*"))
 
 
-def test_a_sidecar_value_stays_text_in_the_report(out):
+@pytest.mark.browser
+def test_a_sidecar_value_stays_text_in_the_report(tmp_path):
+    SAME["milliseconds"](bids := new_dataset(tmp_path / "my bids"), "sub-milliseconds")
+    participant(bids, out := tmp_path / "données à l'étude", *QUICK, pictures=True)
     with opened(out / "sub-milliseconds.html") as page:
         assert SCRIPT in page.find_element("tag name", "body").text and page.title != "run"
 
 
 def test_the_group_level_lists_who_failed(out):
-    call("hydiprep", out.parents[1], out, "group")
+    command("hydiprep", out.parents[1], out, "group")
     absent = table(out / "group/missing.tsv").set_index("participant_id").status
     assert absent.to_dict() == {f"sub-{label}": "failed" for label in FAULTY} | {
         "sub-anatonly": "missing"

@@ -10,8 +10,9 @@ from hydiprep.simulate import Phantom, scan, true_maps
 from hydiprep.simulate.schemes import shelled
 from tests.cases.phantom_runs import SUB, simulate_and_run
 from tests.cases.screening import FEW, HEAD
+from tests.commands import command, participant
 from tests.figures import figure
-from tests.support import add_run, call, derivative, load, new_dataset, participant, record, rms
+from tests.support import add_run, derivative, load, new_dataset, record, rms
 
 
 @pytest.fixture
@@ -47,7 +48,7 @@ def test_a_reverse_b0_in_fmap_straightens_the_series(tmp_path):
     options = ("--voxel-size", 4, "--shape", 44, 56, 20, "--distortion", 3)
     # The phantom does not ring, so removing ringing would only blur it and mask this step's error.
     out, truth = simulate_and_run(tmp_path, options, "--models", "shells", "--ignore", "gibbs")
-    call("hydiprep-phantom", tmp_path / "clean", *options[:-2], "--noise", 0, "--no-truth")
+    command("hydiprep-phantom", tmp_path / "clean", *options[:-2], "--noise", 0, "--no-truth")
     straight, before = (load(tmp_path / name, SUB, "dwi")[..., 0] for name in ("clean", "bids"))
     after, brain = load(out, SUB, "desc-b0_dwiref"), load(truth, SUB, "desc-brain_mask") > 0
     assert (

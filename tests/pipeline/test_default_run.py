@@ -10,19 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from hydiprep.models import MODELS
 from tests.cases.phantom_runs import SUB, simulate_and_run
+from tests.commands import call, participant_process
 from tests.figures import figure
-from tests.support import (
-    call,
-    derivative,
-    dice,
-    dwimap,
-    load,
-    record,
-    rms,
-    sidecar,
-    statistic,
-    table,
-)
+from tests.support import derivative, dice, dwimap, load, record, rms, sidecar, statistic, table
 
 SLAB = ("--shape", 84, 104, 20)
 
@@ -30,7 +20,9 @@ SLAB = ("--shape", 84, 104, 20)
 @pytest.fixture(scope="module")
 def moving(tmp_path_factory):
     return simulate_and_run(
-        tmp_path_factory.mktemp("moving"), (*SLAB, "--motion", 3, "--eddy", 0.015, "--dropouts", 4)
+        tmp_path_factory.mktemp("moving"),
+        (*SLAB, "--motion", 3, "--eddy", 0.015, "--dropouts", 4),
+        run=participant_process,
     )
 
 

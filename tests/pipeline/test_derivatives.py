@@ -2,7 +2,8 @@
 
 import json
 
-from tests.support import QUICK, add_run, call, new_dataset, participant
+from tests.commands import call, participant
+from tests.support import QUICK, add_run, new_dataset
 
 
 def test_results_of_a_scan_in_acpc_space_are_valid_bids(tmp_path):

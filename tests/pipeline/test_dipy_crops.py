@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from dipy.data import get_fnames
 
-from tests.support import angle, dwimap, new_dataset, participant, record
+from tests.commands import participant
+from tests.support import angle, dwimap, new_dataset, record
 
 
 @pytest.mark.parametrize(

@@ -7,16 +7,8 @@ import pytest
 
 from hydiprep.simulate import scan
 from tests.cases.screening import FEW, HEAD, errors
-from tests.support import (
-    add_run,
-    derivative,
-    load,
-    new_dataset,
-    participant,
-    record,
-    sidecar,
-    table,
-)
+from tests.commands import participant
+from tests.support import add_run, derivative, load, new_dataset, record, sidecar, table
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,8 @@ import statsmodels.formula.api as smf
 
 from tests.browser import opened
 from tests.cases.cohorts import group, white_po
-from tests.support import call, checksums, dwimap, load, participant, statistic, table
+from tests.commands import command, participant
+from tests.support import checksums, dwimap, load, statistic, table
 
 SITE = "<img src=x onerror=alert(1)></script>"
 
@@ -21,9 +22,6 @@ def test_one_flag_finds_the_group_effect(cohort):
     assert (row.effect, row.p) == pytest.approx((fit.params.iloc[1], fit.pvalues.iloc[1]), rel=1e-4)
     assert row.q < 0.01 and row.effect < 0 and row.contrast == f"{SITE} - control"
     assert "@benjamini1995" in (cohort[1] / "logs/CITATION.md").read_text()
-    with opened(cohort[1] / "group.html") as page:
-        assert f"WM: {SITE} - control" in page.find_element("id", "forest").text
-        assert len(page.find_elements("css selector", "#forest circle")) == 3
     assert "no column grupo" in group(cohort, "--test", "grupo", status=2)
     group(cohort)
     assert not list((cohort[1] / "group").glob("*_stats.tsv"))
@@ -85,7 +83,7 @@ def test_a_mistaken_covariate_is_refused_before_anything_is_overwritten(
     group(cohort)
     before = checksums(cohort[1] / "group")
     assert sentence in group(cohort, "--covariates", covariate, status=2, age=["40y", *range(12)])
-    assert sentence in call(
+    assert sentence in command(
         "hydiprep-slurm", *cohort, "--covariates", covariate, "--dry-run", status=2
     )
     assert checksums(cohort[1] / "group") == before
@@ -101,6 +99,16 @@ def test_a_scan_that_was_rerun_with_fewer_models_is_not_lost_silently(cohort):
     )
 
 
+@pytest.mark.browser
+def test_the_page_plots_the_group_effect(cohort):
+    labels = table(cohort[0] / "participants.tsv").group.replace("patient", SITE)
+    group(cohort, "--test", "group", "site", group=labels)
+    with opened(cohort[1] / "group.html") as page:
+        assert f"WM: {SITE} - control" in page.find_element("id", "forest").text
+        assert len(page.find_elements("css selector", "#forest circle")) == 3
+
+
+@pytest.mark.browser
 def test_the_cohort_page_plots_sorts_and_keeps_text_as_text(cohort):
     group(cohort, "--covariates", "group", site=np.resize([SITE, "=cmd()"], 13))
     assert set(white_po(cohort).site) == {SITE, "'=cmd()"}

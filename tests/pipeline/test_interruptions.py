@@ -7,7 +7,8 @@ import pytest
 
 from hydiprep import resources
 from tests.cases.processes import FULL, start
-from tests.support import add_run, checksums, new_dataset, participant, record, sidecar
+from tests.commands import participant
+from tests.support import add_run, checksums, new_dataset, record, sidecar
 
 
 @pytest.fixture

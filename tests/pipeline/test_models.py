@@ -10,15 +10,14 @@ from dipy.reconst import mapmri
 
 from hydiprep.simulate import Phantom, scan, true_maps
 from hydiprep.simulate.schemes import SCHEMES
+from tests.commands import command, participant
 from tests.figures import figure
 from tests.support import (
     add_run,
-    call,
     derivative,
     dwimap,
     load,
     new_dataset,
-    participant,
     record,
     sidecar,
     slab,
@@ -31,7 +30,7 @@ def test_the_command_runs_dipys_models_when_they_are_named(tmp_path):
     series, gradients, _ = slab()
     add_run(bids := new_dataset(tmp_path / "bids"), "sub-01", series[:, :, 1:2])
     options = ("--preprocessed", "--streamlines", 0, "--models", "mapmri", "fwdti")
-    participant(bids, out := tmp_path / "out", *options)
+    participant(bids, out := tmp_path / "out", *options, pictures=True)
     row = np.s_[15, 12:22]
     theirs = mapmri.MapmriModel(
         gradient_table(gradients.bvals, bvecs=gradients.bvecs, small_delta=0.045, big_delta=0.056)
@@ -53,7 +52,7 @@ def test_a_model_that_only_the_data_rule_out_is_skipped_and_the_audit_compares(t
     assert "dki: it needs 2 shells up to b = 3450" in participant(bids, out, *options)
     assert "kurtosis" not in record(out, "sub-02")["methods"]
     participant(bids, out, *options, "--compare-shells", "--participant-label", "02")
-    said = call("hydiprep", bids, out, "group")
+    said = command("hydiprep", bids, out, "group")
     assert "dki_bmax differs" in said and "noddi_dpar differs" in said
     assert "weighted" in set(table(out / "group/seg-tissue_scalarstats.tsv").desc)
     named = ("--models", "dki", "--participant-label", "02")

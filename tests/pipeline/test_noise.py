@@ -11,7 +11,8 @@ from hydiprep.interfaces import QSpace
 from hydiprep.simulate import Receiver, scan, true_maps
 from hydiprep.simulate.schemes import shelled
 from tests.cases.noise import PO, SLAB
-from tests.support import QUICK, add_run, beside, dwimap, new_dataset, participant, record, sidecar
+from tests.commands import participant
+from tests.support import QUICK, add_run, beside, dwimap, new_dataset, record, sidecar
 
 COMPLEX = replace(SLAB, receiver=Receiver(parts="complex"))
 

@@ -8,15 +8,14 @@ from pathlib import Path
 import nibabel as nib
 import pytest
 
+from tests.commands import call, command, participant, participant_process
 from tests.support import (
     ROOT,
     add_run,
-    call,
     derivative,
     dwimap,
     load,
     new_dataset,
-    participant,
     record,
     sidecar,
     statistic,
@@ -61,9 +60,9 @@ def test_the_manuals_package_gets_all_that_a_built_in_model_does(bids, tmp_path)
     site, out = tmp_path / "site", tmp_path / "out"
     call(Path(sys.executable).name, "-m", "pip", "install", "--no-deps", "--target", site, source)
     env = add_package(site, "msdki", OF_DIPY, "MSDKI")
-    plan = participant(bids, out, "--dry-run", env=env)
+    plan = participant_process(bids, out, "--dry-run", env=env)
     assert "run    stretched" in plan and "skip   msdki: not named" in plan
-    participant(bids, out, *FEW, "stretched", "msdki", env=env)
+    participant_process(bids, out, *FEW, "stretched", "msdki", env=env)
 
     alpha, white = (
         dwimap(out, "sub-01", "stretched", "alpha"),
@@ -80,7 +79,7 @@ def test_the_manuals_package_gets_all_that_a_built_in_model_does(bids, tmp_path)
     assert "A stretched exponential (Bennett et al. 2003) was fitted up to b = 5000" in page
 
     participant(bids, out, "--reports-only")
-    call("hydiprep", bids, out, "group")
+    command("hydiprep", bids, out, "group")
     assert "alpha: Stretching exponent" in (out / "sub-01.html").read_text()
     assert "stretched" in set(table(out / "group/seg-tissue_scalarstats.tsv").model)
 
@@ -89,7 +88,7 @@ def test_zero_is_a_value_and_an_edit_is_noticed(bids, tmp_path):
     site, out = tmp_path / "site", tmp_path / "out"
     (tmp_path / "plugin.yml").write_text("plugin: MultiProc\n")
     options = (*FEW, "patchy", "--use-plugin", tmp_path / "plugin.yml")
-    said = participant(bids, out, *options, env=add_package(site, "patchy", PATCHY))
+    said = participant_process(bids, out, *options, env=add_package(site, "patchy", PATCHY))
     assert "25% of the voxels could not be fitted" in said
     assert statistic(out, "sub-01", "tissue", "patchy", "odd")["GM"] == pytest.approx(
         1 / 3, abs=0.05
@@ -97,7 +96,7 @@ def test_zero_is_a_value_and_an_edit_is_noticed(bids, tmp_path):
     assert not re.search("<b>Patchy|<i>odd", (out / "sub-01.html").read_text())
     po = derivative(out, "sub-01", "model-qspace_param-po_dwimap.nii.gz")
     written, edited = po.stat().st_mtime, PATCHY.replace("count % 2)", "count * 0 + 7.0)")
-    participant(bids, out, *FEW, "patchy", env=add_package(site, "patchy", edited))
+    participant_process(bids, out, *FEW, "patchy", env=add_package(site, "patchy", edited))
     assert statistic(out, "sub-01", "tissue", "patchy", "odd")["GM"] == 7
     assert po.stat().st_mtime == written and nib.load(po).get_fdata().any()
 
@@ -109,8 +108,8 @@ def test_the_group_level_names_two_versions_of_a_package(bids, tmp_path):
     (site / "patchy_model-2.0.dist-info/top_level.txt").write_text("patchy_model\nits_helper\n")
     for label in ("01", "02"):
         (site / "its_helper.py").write_text(f"EDIT = '{label}'")
-        participant(bids, out, *FEW, "patchy", "--participant-label", label, env=env)
-    assert "packages differs" in call("hydiprep", bids, out, "group")
+        participant_process(bids, out, *FEW, "patchy", "--participant-label", label, env=env)
+    assert "packages differs" in command("hydiprep", bids, out, "group")
 
 
 def test_packages_that_fail_to_load_are_named_and_the_rest_run(bids, tmp_path):
@@ -124,8 +123,10 @@ def test_packages_that_fail_to_load_are_named_and_the_rest_run(bids, tmp_path):
     }
     for name, (source, _) in faults.items():
         env = add_package(tmp_path / "site", name, source)
-    said = participant(bids, out := tmp_path / "out", *FEW, env=env)
+    said = participant_process(bids, out := tmp_path / "out", *FEW, env=env)
     assert record(out, "sub-01")["status"] == "done"
     for name, (_, cause) in faults.items():
         assert re.search(f"{name} of {name}-model 2.0 could not be loaded .*{cause}", said)
-    assert "no_such_library" in participant(bids, out, "--models", "absent", env=env, status=2)
+    assert "no_such_library" in participant_process(
+        bids, out, "--models", "absent", env=env, status=2
+    )

@@ -20,17 +20,16 @@ from hydiprep.models.registry import _OTHER_STEPS, MODELS
 from hydiprep.planning import plan_dataset
 from hydiprep.settings import Settings
 from hydiprep.workflows import init_hydiprep_wf, init_scan_wf
+from tests.commands import command, participant, participant_process
 from tests.support import (
     QUICK,
     add_run,
     beside,
-    call,
     checksums,
     derivative,
     dwimap,
     load,
     new_dataset,
-    participant,
     record,
     sidecar,
     table,
@@ -51,7 +50,7 @@ def study(tmp_path_factory):
     for name in ("sub-01_ses-a", "sub-01_ses-b", "sub-02_ses-a"):
         path = add_run(bids, name)
     beside(path, ".bval").unlink()
-    participant(bids, folder / "out", *QUICK, status=1)
+    participant_process(bids, folder / "out", *QUICK, status=1)
     return bids, folder / "out"
 
 
@@ -128,7 +127,7 @@ def test_a_datasets_graph_writes_what_the_command_does(study, tmp_path):
     assert checksums(out, "sub-*_ses-*.nii.gz") == checksums(by_command, "sub-*_ses-*.nii.gz")
     assert checksums(out, "*stats.tsv") == checksums(by_command, "*stats.tsv")
     assert record(out, "sub-01_ses-b") == record(by_command, "sub-01_ses-b")
-    assert "Failed   sub-02_ses-a" in call("hydiprep", bids, out, "group")
+    assert "Failed   sub-02_ses-a" in command("hydiprep", bids, out, "group")
     assert participant(bids, out, *QUICK, status=1).count("up to date") == 2
     for node in graph.nodes:
         if not node.name.startswith("write_") and hasattr(node.inputs, "code"):

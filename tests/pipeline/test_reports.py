@@ -6,7 +6,8 @@ import pytest
 
 from hydiprep.bids.records import load_record
 from hydiprep.report import figures
-from tests.support import QUICK, add_run, derivative, new_dataset, participant, record
+from tests.commands import participant
+from tests.support import QUICK, add_run, derivative, new_dataset, record
 
 
 def test_a_figure_that_fails_is_logged_with_its_traceback(tmp_path, monkeypatch, caplog):

@@ -11,7 +11,8 @@ import pytest
 from hydiprep.numerics.blocks import use_resources, voxel_blocks
 from tests.cases.headers import header_only
 from tests.cases.processes import FULL, start
-from tests.support import QUICK, add_run, new_dataset, participant
+from tests.commands import participant_process
+from tests.support import QUICK, add_run, new_dataset
 
 
 def test_a_boastful_header_is_refused_under_a_memory_cap(tmp_path, rng):
@@ -20,7 +21,7 @@ def test_a_boastful_header_is_refused_under_a_memory_cap(tmp_path, rng):
     add_run(bids, "sub-01").write_bytes(
         gzip.compress(header_only((320, 320, 320, 52)) + rng.bytes(8_000_000), 1)
     )
-    said = participant(
+    said = participant_process(
         bids,
         tmp_path / "out",
         status=1,
@@ -50,7 +51,7 @@ def bids(tmp_path):
 
 
 def test_a_full_disk_is_named(bids, tmp_path):
-    said = participant(
+    said = participant_process(
         bids,
         tmp_path / "out",
         *QUICK,
@@ -69,7 +70,9 @@ def test_a_run_opens_no_connection_and_writes_only_where_it_should(bids, tmp_pat
         "HOME": "/dev/null",
         "PYTHONDONTWRITEBYTECODE": "1",
     }
-    participant(bids, tmp_path / "out", *FULL, "-w", tmp_path / "work", env=environment, cwd=bids)
+    participant_process(
+        bids, tmp_path / "out", *FULL, "-w", tmp_path / "work", env=environment, cwd=bids
+    )
     seen = set((tmp_path / "spy").read_text().splitlines())
     allowed = (
         str(tmp_path / "out"),
@@ -92,5 +95,5 @@ def test_memory_bounds_blocks_and_how_many_scans_run_at_once(bids, tmp_path):
     with use_resources(4, 2**30):
         assert voxel_blocks(10**6, 500)[0].stop < voxel_blocks(10**6, 50)[0].stop
     add_run(bids, "sub-02")
-    said = participant(bids, tmp_path / "out", *QUICK, "--mem", "1G")
+    said = participant_process(bids, tmp_path / "out", *QUICK, "--mem", "1G")
     assert said.index("sub-01: finished") < said.index("sub-02")

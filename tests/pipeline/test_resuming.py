@@ -7,16 +7,8 @@ import shutil
 import nibabel as nib
 import pytest
 
-from tests.support import (
-    QUICK,
-    ROOT,
-    add_run,
-    checksums,
-    derivative,
-    new_dataset,
-    participant,
-    slab,
-)
+from tests.commands import participant, participant_process
+from tests.support import QUICK, ROOT, add_run, checksums, derivative, new_dataset, slab
 
 
 def test_results_of_other_code_are_not_current(tmp_path):
@@ -25,7 +17,7 @@ def test_results_of_other_code_are_not_current(tmp_path):
 
     def run():
         environment = os.environ | {"PYTHONPATH": str(code.parent)}
-        return participant(
+        return participant_process(
             tmp_path / "bids",
             tmp_path / "out",
             "--preprocessed",
@@ -35,8 +27,8 @@ def test_results_of_other_code_are_not_current(tmp_path):
         )
 
     assert "merge" in run() and "up to date" in run()
-    with (code / "models/tensor.py").open("a") as file:
-        file.write("INNER_BMAX = 1400.0\n")
+    with (code / "models/__init__.py").open("a") as file:
+        file.write("EDITED = True\n")
     assert "sub-01: tensor" in run()
 
 
@@ -80,7 +72,9 @@ def test_a_new_version_reuses_nothing(bids, tmp_path):
     (tmp_path / "sitecustomize.py").write_text("import hydiprep\nhydiprep.__version__ = '99'")
     participant(bids, tmp_path / "out", *QUICK)
     assert {"merge", "tensor"} <= steps(
-        participant(bids, tmp_path / "out", *QUICK, env=os.environ | {"PYTHONPATH": str(tmp_path)})
+        participant_process(
+            bids, tmp_path / "out", *QUICK, env=os.environ | {"PYTHONPATH": str(tmp_path)}
+        )
     )
 
 

@@ -8,17 +8,8 @@ import numpy as np
 import pytest
 
 from tests.cases.fast import FAST
-from tests.support import (
-    QUICK,
-    add_run,
-    beside,
-    new_dataset,
-    participant,
-    record,
-    sidecar,
-    slab,
-    statistic,
-)
+from tests.commands import participant
+from tests.support import QUICK, add_run, beside, new_dataset, record, sidecar, slab, statistic
 
 
 @pytest.fixture
@@ -26,14 +17,14 @@ def bids(tmp_path):
     return new_dataset(tmp_path / "bids")
 
 
-def test_fast_is_used_when_it_is_on_the_path(bids, tmp_path):
+def test_fast_is_used_when_it_is_on_the_path(bids, tmp_path, monkeypatch):
     add_run(bids, "sub-01")
     fast, out = tmp_path / "fsl/bin/fast", tmp_path / "with spaces"
     fast.parent.mkdir(parents=True)
     fast.write_text(FAST.format(python=sys.executable))
     fast.chmod(0o755)
-    environment = os.environ | {"PATH": f"{fast.parent}:{os.environ['PATH']}"}
-    participant(bids, out, *QUICK, env=environment)
+    monkeypatch.setenv("PATH", f"{fast.parent}:{os.environ['PATH']}")
+    participant(bids, out, *QUICK)
     po, counts = (
         statistic(out, "sub-01", "tissue", "qspace", "po", column=c) for c in ("median", "n_voxels")
     )
@@ -43,9 +34,7 @@ def test_fast_is_used_when_it_is_on_the_path(bids, tmp_path):
     assert sidecar(out, "sub-01", "seg-tissue_dseg")["Segmenter"] == "fast"
     assert "FSL FAST" in (out / "logs/CITATION.md").read_text()
     fast.write_text("#!/bin/sh\nexit 1")
-    assert "fast failed" in participant(
-        bids, tmp_path / "broken", *QUICK, env=environment, status=1
-    )
+    assert "fast failed" in participant(bids, tmp_path / "broken", *QUICK, status=1)
 
 
 def test_a_region_between_the_voxels_is_reported(tmp_path):

@@ -10,17 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import (
-    QUICK,
-    add_run,
-    call,
-    new_dataset,
-    participant,
-    program,
-    record,
-    table,
-    unavailable,
-)
+from tests.commands import call, command, participant_process, program, unavailable
+from tests.support import QUICK, add_run, new_dataset, record, table
 
 CONFIGURATION = """
 ClusterName=test
@@ -120,6 +111,7 @@ def bids(tmp_path):
     return root
 
 
+@pytest.mark.slurm
 def test_an_array_with_a_corrupt_subject_and_then_the_group(slurm, bids, tmp_path):
     out, corrupt = tmp_path / "100% results", bids / "sub-02/dwi/sub-02_dwi.nii.gz"
     corrupt.write_bytes(corrupt.read_bytes()[:50_000])
@@ -153,11 +145,12 @@ def test_an_array_with_a_corrupt_subject_and_then_the_group(slurm, bids, tmp_pat
 
 
 @pytest.mark.parametrize("plugin", ["SLURM", "MultiProc"])
+@pytest.mark.slurm
 def test_nipypes_own_plugins(slurm, bids, tmp_path, plugin):
     arguments = "plugin_args: {sbatch_args: --mem-per-cpu=1234M}"
     (tmp_path / "plugin.yml").write_text(f"plugin: {plugin}\n{arguments}\n")
     options = ("--preprocessed", "--models", "shells", "--participant-label", "01", "--nprocs", 1)
-    participant(
+    participant_process(
         bids,
         tmp_path / "out",
         *options,
@@ -174,11 +167,12 @@ def test_nipypes_own_plugins(slurm, bids, tmp_path, plugin):
         assert any("JobName=shells" in job and "MinMemoryCPU=1234M" in job for job in jobs)
 
 
+@pytest.mark.slurm
 def test_a_refusal_of_sbatch_is_passed_on(slurm, bids, tmp_path):
     arguments = "plugin_args: {sbatch_args: --partition=none, max_tries: 0}"
     (tmp_path / "plugin.yml").write_text(f"plugin: SLURM\n{arguments}\n")
     options = (*QUICK, "--participant-label", "01", "--use-plugin", tmp_path / "plugin.yml")
-    said = participant(bids, tmp_path / "out", *options, env=slurm, status=1, timeout=300)
+    said = participant_process(bids, tmp_path / "out", *options, env=slurm, status=1, timeout=300)
     assert "sbatch refused" in said and "invalid partition" in said
 
 
@@ -197,7 +191,7 @@ def test_a_printed_script_passes_text_through_a_container_as_it_is(bids, tmp_pat
         "--dry-run",
     )
     script = (
-        call("hydiprep-slurm", bids, tmp_path / "out", *options)
+        command("hydiprep-slurm", bids, tmp_path / "out", *options)
         .split("# ---- ")[1]
         .partition("\n")[2]
     )

@@ -9,17 +9,8 @@ from hydiprep.anatomy.registration.icbm import template_file
 from hydiprep.simulate import Phantom, scan
 from hydiprep.simulate.schemes import shelled
 from tests.cases.phantom_runs import SUB
-from tests.support import (
-    add_run,
-    angle,
-    call,
-    derivative,
-    new_dataset,
-    participant,
-    record,
-    statistic,
-    table,
-)
+from tests.commands import call, command, participant
+from tests.support import add_run, angle, derivative, new_dataset, record, statistic, table
 
 
 def test_a_failed_registration_says_what_is_absent(tmp_path):
@@ -31,7 +22,7 @@ def test_a_failed_registration_says_what_is_absent(tmp_path):
     )
     assert "Skipped  regions: the registration failed" in said
     assert record(out, "sub-01")["verdict"] == "check"
-    call("hydiprep", tmp_path / "bids", out, "group")
+    command("hydiprep", tmp_path / "bids", out, "group")
     (row,) = table(out / "group/missing.tsv").itertuples()
     assert row.status == "partial" and "no template regions" in row.reason
 
@@ -89,7 +80,7 @@ def test_a_failed_registration_gives_a_reason_and_no_regions(bids, tmp_path):
 
 
 def test_a_region_outside_the_field_of_view_is_counted_as_empty(tmp_path):
-    call("hydiprep-phantom", tmp_path / "bids", "--voxel-size", 4, "--no-truth")
+    command("hydiprep-phantom", tmp_path / "bids", "--voxel-size", 4, "--no-truth")
     image = nib.load(path := derivative(tmp_path / "bids", SUB, "dwi.nii.gz"))
     nib.save(image.slicer[:, :, 25:], path)  # from z = 26 mm up
     participant(tmp_path / "bids", tmp_path / "out", "--preprocessed", "--models", "tensor")

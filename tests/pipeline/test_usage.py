@@ -7,7 +7,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from tests.support import add_run, new_dataset, participant, program, slab
+from tests.commands import participant, program
+from tests.support import add_run, new_dataset, slab
 
 
 def test_a_closed_pipe_is_quiet(tmp_path):
@@ -41,11 +42,12 @@ def bids(tmp_path):
         (["--mem_mb", "lots"], "not a size"),
     ],
 )
-def test_wrong_usage_gets_a_sentence_and_writes_nothing(bids, tmp_path, options, sentence):
+def test_wrong_usage_gets_a_sentence_and_writes_nothing(
+    bids, tmp_path, monkeypatch, options, sentence
+):
+    monkeypatch.setenv("PATH", "/nowhere")
     add_run(bids, "sub-01")
-    assert sentence in participant(
-        bids, tmp_path / "out", *options, status=2, env={"PATH": "/nowhere", "HOME": str(tmp_path)}
-    )
+    assert sentence in participant(bids, tmp_path / "out", *options, status=2)
     assert not (tmp_path / "out").exists()
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from hydiprep.simulate import scan
 from hydiprep.simulate.schemes import shelled
 from tests.cases.screening import HEAD
-from tests.support import add_run, call, new_dataset, participant, record, table
+from tests.commands import command, participant
+from tests.support import add_run, new_dataset, record, table
 
 
 def test_the_verdicts_reach_the_console_the_page_and_the_group(tmp_path):
@@ -37,9 +38,10 @@ def test_the_verdicts_reach_the_console_the_page_and_the_group(tmp_path):
         "motion",
         "--streamlines",
         0,
+        pictures=True,
     )
     assert "Verdict  pass: sub-sound" in said and "Verdict  fail: sub-shuffled" in said
-    call("hydiprep", bids, out, "group")
+    command("hydiprep", bids, out, "group")
     rows = table(out / "group/qc.tsv").set_index("participant_id")
     assert rows.verdict.to_dict() == {
         "sub-lopsided": "check",

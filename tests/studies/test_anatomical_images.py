@@ -8,14 +8,13 @@ import pytest
 
 from hydiprep.simulate import scan, true_maps
 from tests.cases.anatomical import CONTRASTS, FEW, GRID, HEAD, MOVES, anatomy, save, to_head
+from tests.commands import call, participant
 from tests.figures import figure
 from tests.support import (
     add_run,
-    call,
     derivative,
     load,
     new_dataset,
-    participant,
     record,
     rms,
     sidecar,
@@ -48,7 +47,7 @@ def study(tmp_path_factory):
                 affine,
             )
     options = ("--derivatives", folder / "labels", "--output-spaces", "T1w", "--participant-label")
-    participant(bids, folder / "out", *FEW, *options, "far", "stranger")
+    participant(bids, folder / "out", *FEW, *options, "far", "stranger", pictures=True)
     participant(
         bids,
         folder / "out",

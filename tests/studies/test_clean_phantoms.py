@@ -9,7 +9,8 @@ from hydiprep.simulate import Receiver, scan
 from hydiprep.simulate.schemes import SCHEMES, shelled
 from hydiprep.simulate.tissues import HEAD_TISSUES
 from tests.cases.protocols import HEAD, PROTOCOLS, SEED
-from tests.support import add_run, new_dataset, participant, record, sidecar
+from tests.commands import participant
+from tests.support import add_run, new_dataset, record, sidecar
 
 
 def clean_phantoms():

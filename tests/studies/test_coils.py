@@ -9,8 +9,9 @@ from scipy import ndimage
 from hydiprep.simulate import Receiver, true_maps
 from hydiprep.simulate.datasets import Subject, write_dataset
 from tests.cases.scanners import head
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import dwimap, load, participant
+from tests.support import dwimap, load
 
 
 def test_a_coil_moves_neither_qa_nor_csd_nor_the_streamlines(tmp_path):

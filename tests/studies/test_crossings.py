@@ -23,8 +23,8 @@ from hydiprep.simulate.tissues import (
 )
 from hydiprep.validation.scoring import count_peaks, resolved
 from tests.cases.crossings import N
+from tests.commands import call
 from tests.figures import figure
-from tests.support import call
 
 CROSSINGS = (45, 0.5), (45, 0.7), (60, 0.5), (60, 0.7), (90, 0.7)  # degrees, and the larger share
 CONDITIONS = {

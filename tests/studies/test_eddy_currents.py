@@ -14,8 +14,9 @@ from hydiprep.simulate import Phantom, scan, true_maps
 from hydiprep.simulate.schemes import hydi
 from hydiprep.simulate.tissues import PAPER_NOISE
 from tests.cases.eddy import HALF_SPHERE, bend, quadratic
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import add_run, derivative, dipy_table, new_dataset, participant, sidecar, table
+from tests.support import add_run, derivative, dipy_table, new_dataset, sidecar, table
 
 
 @pytest.mark.parametrize(

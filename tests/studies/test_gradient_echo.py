@@ -17,8 +17,9 @@ from tests.cases.fieldmaps import (
     b0_error,
     gradient_echo,
 )
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import add_run, load, new_dataset, participant, record, rms
+from tests.support import add_run, load, new_dataset, record, rms
 
 
 @pytest.mark.parametrize("direction", ECHOES)
@@ -35,7 +36,7 @@ def test_a_gradient_echo_map_straightens_the_series(tmp_path, rng, direction):
         **encoding,
     )
     add_gradient_echo(bids, "sub-01", form, rng)
-    participant(bids, out := tmp_path / "out", *ONLY_FIELDS)
+    participant(bids, out := tmp_path / "out", *ONLY_FIELDS, pictures=True)
     field, b0 = (
         load(out, "sub-01", n).transpose(order) for n in ("desc-preproc_fieldmap", "desc-b0_dwiref")
     )

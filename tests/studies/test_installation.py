@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, call, derivative
+from tests.commands import call
+from tests.support import ROOT, derivative
 
 PYTHON = Path(sys.executable).name
 SOURCES = ("hydiprep", "interfaces", "workflows", "pyproject.toml", "README.md", "LICENSE")

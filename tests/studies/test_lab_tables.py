@@ -9,7 +9,8 @@ import pytest
 from hydiprep.acquisition import Gradients
 from hydiprep.planning import plan_dataset
 from hydiprep.simulate import Phantom, scan
-from tests.support import beside, derivative, new_dataset, participant, record, sidecar, statistic
+from tests.commands import participant
+from tests.support import beside, derivative, new_dataset, record, sidecar, statistic
 
 # Folder, then for each scan its volumes and the number on each shell.
 EXPECTED = {

@@ -2,7 +2,8 @@
 
 from hydiprep import __version__
 from tests.cases.stand_ins import NIPOPPY, install
-from tests.support import add_run, call, new_dataset, table
+from tests.commands import call
+from tests.support import add_run, new_dataset, table
 
 
 def test_nipoppy_runs_and_tracks_the_shipped_pipeline(tmp_path):

@@ -12,8 +12,9 @@ from hydiprep.acquisition import Gradients
 from hydiprep.simulate import scan, true_maps
 from tests.cases.planting import FAULTS, plant
 from tests.cases.protocols import HEAD, PROTOCOLS, SEED
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import add_run, dwimap, new_dataset, participant, record
+from tests.support import add_run, dwimap, new_dataset, record
 
 OPTIONS = ("--streamlines", 0, "--species", "human", "--models", "tensor")
 MEASURES = (("tensor", "fa", "inner"), ("tensor", "md", "inner"), ("qspace", "po", None))

@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from tests.cases.released import RELEASED
-from tests.support import ROOT, call
+from tests.commands import call
+from tests.support import ROOT
 
 
 def test_the_python_examples_run(tmp_path):

@@ -5,7 +5,8 @@ import shutil
 import numpy as np
 import pytest
 
-from tests.support import call, derivative, participant, table
+from tests.commands import command, participant
+from tests.support import derivative, table
 
 
 @pytest.mark.parametrize(
@@ -35,7 +36,7 @@ def test_participants_give_one_result_however_they_were_typed(real_data, tmp_pat
 
     def harmonised(rows, *covariates):
         rows.to_csv(bids / "participants.tsv", sep="\t", index=False)
-        said = call("hydiprep", bids, out, "group", "--covariates", *covariates)
+        said = command("hydiprep", bids, out, "group", "--covariates", *covariates)
         return table(out / "group/seg-tissue_desc-combat_scalarstats.tsv"), said
 
     tidy, _ = harmonised(rows, "word", "sex", "age")

@@ -10,17 +10,9 @@ import pytest
 
 from hydiprep.acquisition import read_gradients
 from tests.cases.screening import FEW, errors
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import (
-    add_run,
-    beside,
-    derivative,
-    new_dataset,
-    participant,
-    record,
-    sidecar,
-    statistic,
-)
+from tests.support import add_run, beside, derivative, new_dataset, record, sidecar, statistic
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,9 @@ import nibabel as nib
 import numpy as np
 
 from tests.cases.fieldmaps import FEW, ONLY_FIELDS
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import load, participant, record, rms, sidecar, statistic
+from tests.support import load, record, rms, sidecar, statistic
 
 
 def test_canon_as_it_is(real_data, tmp_path):

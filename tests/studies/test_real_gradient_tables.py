@@ -10,7 +10,8 @@ from hydiprep.acquisition.gradient_files import image_to_world
 from hydiprep.io.images import Image
 from hydiprep.preproc import brain_mask, check_gradients
 from tests.cases.angulations import SESSIONS, every_session
-from tests.support import angle, derivative, new_dataset, participant
+from tests.commands import participant
+from tests.support import angle, derivative, new_dataset
 
 
 @every_session

@@ -6,19 +6,9 @@ import pytest
 
 from tests.browser import opened
 from tests.cases.angulations import SESSIONS, every_session
+from tests.commands import call, participant
 from tests.figures import figure
-from tests.support import (
-    angle,
-    call,
-    derivative,
-    dwimap,
-    load,
-    participant,
-    record,
-    sidecar,
-    statistic,
-    table,
-)
+from tests.support import angle, derivative, dwimap, load, record, sidecar, statistic, table
 
 
 @pytest.fixture(scope="module")
@@ -30,6 +20,7 @@ def angulations(real_data, tmp_path_factory):
         "--atlas",
         real_data / "cerebra/CerebrA.nii.gz",
         "--output-spaces",
+        pictures=True,
     )
     return out
 

@@ -6,17 +6,9 @@ import pytest
 from dipy.reconst.dki import DiffusionKurtosisModel
 
 from hydiprep.acquisition import read_gradients
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import (
-    derivative,
-    dipy_table,
-    dwimap,
-    load,
-    participant,
-    record,
-    sidecar,
-    statistic,
-)
+from tests.support import derivative, dipy_table, dwimap, load, record, sidecar, statistic
 
 
 def test_kurtosis_of_a_real_brain(real_data, tmp_path):
@@ -30,6 +22,7 @@ def test_kurtosis_of_a_real_brain(real_data, tmp_path):
         "dki",
         "qspace",
         "noddi",
+        pictures=True,
     )
     white = load(*scan, "seg-tissue_dseg") == 2
     files = (derivative(*scan, f"desc-preproc_dwi.{e}") for e in ("bval", "bvec", "nii.gz"))

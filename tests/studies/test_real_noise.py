@@ -9,8 +9,9 @@ from hydiprep.acquisition import read_gradients
 from hydiprep.io.images import Image
 from hydiprep.preproc import brain_mask, fit_noise_model
 from tests.cases.noise import PO
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import beside, derivative, participant, statistic
+from tests.support import beside, derivative, statistic
 
 
 def test_sigma_of_a_real_bottle_is_that_of_its_noise_scan(real_data):

@@ -5,13 +5,14 @@ import pytest
 from selenium.webdriver import Keys
 
 from tests.browser import opened
-from tests.support import derivative, dice, dwimap, load, participant, statistic, table
+from tests.commands import participant
+from tests.support import derivative, dice, dwimap, load, statistic, table
 
 
 @pytest.fixture(scope="module")
 def multishell(real_data, tmp_path_factory):
     out = tmp_path_factory.mktemp("multishell")
-    participant(real_data / "multishell", out, "--preprocessed", "--compare-shells")
+    participant(real_data / "multishell", out, "--preprocessed", "--compare-shells", pictures=True)
     return out
 
 

@@ -2,8 +2,9 @@
 
 import pytest
 
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import dice, load, participant, statistic
+from tests.support import dice, load, statistic
 
 
 @pytest.mark.parametrize("name", ["cord", "multishell"])

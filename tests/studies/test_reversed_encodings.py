@@ -6,8 +6,9 @@ import numpy as np
 
 from hydiprep.simulate import scan
 from tests.cases.fieldmaps import FEW, HEAD, ONLY_FIELDS, TRUTH, add_head, add_map, b0_error
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import add_run, load, new_dataset, participant, record, rms, sidecar
+from tests.support import add_run, load, new_dataset, record, rms, sidecar
 
 
 def test_the_images_decide_the_polarity(tmp_path):

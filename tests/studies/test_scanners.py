@@ -11,18 +11,9 @@ from scipy import ndimage
 from hydiprep.simulate import Receiver, true_maps
 from hydiprep.simulate.datasets import Subject, write_dataset
 from tests.cases.scanners import head
+from tests.commands import call, command, participant
 from tests.figures import figure
-from tests.support import (
-    call,
-    derivative,
-    dwimap,
-    load,
-    participant,
-    record,
-    sidecar,
-    statistic,
-    table,
-)
+from tests.support import derivative, dwimap, load, record, sidecar, statistic, table
 
 # The receiver, and the noise of one channel over the paper's.
 SCANNERS = {
@@ -125,9 +116,10 @@ def test_the_finding_reaches_the_report_the_methods_and_the_audit(study):
     denoised = record(out, "sub-denoised")
     assert "already denoised" in denoised["warnings"][0]
     assert "Noise was removed" not in denoised["methods"]
+    participant(out.parent / "bids", out, "--reports-only", "--participant-label", "four")
     page = (out / "sub-four.html").read_text()
     assert "Po may be off by" in page and "could not be drawn" not in page
-    assert "noise_model differs" in call("hydiprep", out.parent / "bids", out, "group")
+    assert "noise_model differs" in command("hydiprep", out.parent / "bids", out, "group")
     models = table(out / "group/protocols.tsv").set_index("site").noise_model
     assert (models["four"], models["denoised"]) == ("chi", "rician, denoised before")
     assert table(out / "group/qc.tsv").set_index("site").po_error["rician"] < 0.02

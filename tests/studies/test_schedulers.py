@@ -5,7 +5,8 @@ import sys
 import pytest
 
 from tests.cases.stand_ins import install
-from tests.support import QUICK, add_run, call, new_dataset, record, table
+from tests.commands import call
+from tests.support import QUICK, add_run, new_dataset, record, table
 
 # The submitter; its array's directive, its task's variable, its answer, its dependency.
 SCHEDULERS = {

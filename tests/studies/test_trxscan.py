@@ -10,8 +10,9 @@ from scipy import ndimage
 
 from hydiprep.models import fit_qspace
 from hydiprep.simulate.schemes import hydi, shelled
+from tests.commands import participant
 from tests.figures import figure
-from tests.support import add_run, dipy_table, dwimap, load, new_dataset, participant, rms, sidecar
+from tests.support import add_run, dipy_table, dwimap, load, new_dataset, rms, sidecar
 
 PROTOCOL = trxscan.Protocol.DEFAULT.replace(voxel_mm=3.0, oversample=1, pad=(8, 8, 0))
 NOISE = 1.45  # an SNR of about 25 in b0

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import ROOT, call, dwimap, record, statistic, table
+from tests.commands import call
+from tests.support import ROOT, dwimap, record, statistic, table
 
 
 def follow(page, folder):

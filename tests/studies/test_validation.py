@@ -5,11 +5,12 @@ import pytest
 
 from hydiprep.simulate.schemes import shelled
 from tests.browser import opened
-from tests.support import call, table
+from tests.commands import command
+from tests.support import table
 
 
 def test_the_papers_are_reproduced(tmp_path):
-    call("hydiprep-validate", tmp_path, "--trials", 300)
+    command("hydiprep-validate", tmp_path, "--trials", 300)
     rows = table(tmp_path / "validation.tsv")
     assert rows.experiment.nunique() == 9
 
@@ -40,7 +41,7 @@ def test_a_richer_protocol_is_rated_better(tmp_path):
             np.savetxt(tmp_path / "bval", gradients.bvals[None]),
             np.savetxt(tmp_path / "bvec", gradients.bvecs.T),
         )
-        call(
+        command(
             "hydiprep-validate",
             tmp_path / name,
             "--bval",

@@ -12,8 +12,9 @@ from scipy import ndimage
 
 from tests.browser import opened
 from tests.cases.permutations import outcome
+from tests.commands import call, command, participant
 from tests.figures import figure
-from tests.support import QUICK, call, derivative, participant, table
+from tests.support import QUICK, derivative, table
 
 SPACE = "space-MNI152NLin2009aSym"
 PO = f"{SPACE}_model-qspace_param-po"
@@ -32,9 +33,9 @@ def first(count):
 def study(tmp_path_factory):
     bids, out = (tmp_path_factory.mktemp("study") / name for name in ("bids", "out"))
     cohort = "--subjects 40 --sites 2 --site-effect 0.1 --variation 0.02 --head-variation 0.05"
-    call("hydiprep-phantom", bids, *cohort.split(), "--lesion", 0.08, "--voxel-size", 3)
+    command("hydiprep-phantom", bids, *cohort.split(), "--lesion", 0.08, "--voxel-size", 3)
     participant(bids, out, *QUICK)
-    said = call("hydiprep", bids, out, "group", *TEST, "--permutations", 1000)
+    said = command("hydiprep", bids, out, "group", *TEST, "--permutations", 1000)
     assert "group in qspace_po: 1000 of 1000" in said and "Warning" not in said
     return bids, out
 
@@ -47,7 +48,7 @@ def copy(study, tmp_path):
 
     def group(*options, status=0):
         words = study[0], tmp_path / "out", "group", *first(12), "--permutations", 100
-        return call("hydiprep", *words, *options, status=status)
+        return command("hydiprep", *words, *options, status=status)
 
     return tmp_path / "out", group
 
@@ -171,12 +172,12 @@ def test_repeated_sessions_of_another_species(tmp_path):
     bids, out, template = tmp_path / "bids", tmp_path / "out", tmp_path / "tpl-mouse_T2w.nii.gz"
     mice = "--species mouse --scheme ukb --voxel-size 0.3 --noise 15 --head-variation 0.02"
     sessions = "--subjects 6 --sessions 2 --session-effect 0.2"
-    call("hydiprep-phantom", bids, *mice.split(), *sessions.split())
+    command("hydiprep-phantom", bids, *mice.split(), *sessions.split())
     shares = nib.load(next(bids.glob("derivatives/truth/sub-01/ses-1/dwi/*truth_probseg.nii.gz")))
     nib.save(nib.Nifti1Image(shares.get_fdata() @ [2.0, 1, 4], shares.affine), template)
     participant(bids, out, *QUICK[:3], "--streamlines", 0, "--template", template)
     options = "--test", "group:years", "--voxelwise", "md_inner", "--permutations", 200
-    said = call("hydiprep", bids, out, "group", *options)
+    said = command("hydiprep", bids, out, "group", *options)
     assert "left out" not in said and "flipping the sign" in (out / "group.html").read_text()
     stem = "space-mouse_model-tensor_param-md_desc-inner"
     mask, mean = image(out, f"{stem}_test-groupByyears_mask") > 0, f"{stem}_stat-mean_statmap"

@@ -11,7 +11,8 @@ from hydiprep.acquisition.gradient_files import read_columns, read_table
 from hydiprep.errors import InputError
 from hydiprep.io.images import Image
 from hydiprep.simulate.tissues import random_axes
-from tests.support import add_run, beside, call, slab
+from tests.commands import call
+from tests.support import add_run, beside, slab
 
 
 def read(path):
