@@ -96,6 +96,38 @@ def record(out, prefix):
     return json.loads(Path(out, prefix.split("_")[0], "log", f"{prefix}_record.json").read_text())
 
 
+def messages(out, prefix, code):
+    """Return a scan's messages with this code, one on a line. The text is empty if it has none."""
+    found = record(out, prefix)["findings"]
+    return "\n".join(entry["Message"] for entry in found if entry["Code"] == code)
+
+
+def first_warning(out, prefix, code):
+    """Check that the warning which a user reads first has this code, and return its message."""
+    first = record(out, prefix)["findings"][0]
+    assert first["Code"] == code and first["Severity"] in ("fault", "warning"), first
+    return first["Message"]
+
+
+def alarms(out, prefix):
+    """Return the codes of a scan's faults and warnings, and of its notes about results."""
+    about_the_sidecar = ("eddy-currents-not-corrected", "ringing-remains")
+    return [
+        entry["Code"]
+        for entry in record(out, prefix)["findings"]
+        if entry["Severity"] != "undecided" and entry["Code"] not in about_the_sidecar
+    ]
+
+
+def printed(said, code):
+    """Return the lines in which a command printed a finding with this code."""
+    return "\n".join(line for line in said.splitlines() if f"({code})" in line)
+
+
+def codes(findings):
+    return [found.code for found in findings]
+
+
 def table(path):
     return pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False)
 

@@ -10,6 +10,7 @@ from hydiprep.cohort.inference.hypotheses import frame_hypothesis
 from hydiprep.cohort.inference.regional import regional_tests
 from hydiprep.cohort.tables.measures import Measures
 from hydiprep.cohort.tables.members import Cohort, Member
+from hydiprep.findings import Finding
 
 
 def scans(rng, n=30, most_sessions=1):
@@ -39,7 +40,7 @@ def frame_test(frame, name, covariates=("age",), failed=(), **options):
             Record(
                 f"sub-{row.subject}_ses-{row.visit}{getattr(row, 'run', '')}",
                 "done",
-                faults=["x"] * (row.subject in failed),
+                findings=[Finding("planted", "uncoded", "fault")] * (row.subject in failed),
             ),
             row.site,
             {"group": row.group, "age": str(row.age), "site": row.site},

@@ -10,17 +10,20 @@ from nibabel import orientations
 from scipy.spatial.transform import Rotation
 
 from hydiprep.acquisition import Gradients
+from hydiprep.findings import finding
 from tests.browser import opened
 from tests.commands import command, participant
 from tests.support import (
     QUICK,
     add_run,
+    alarms,
     angle,
     beside,
     checksums,
     derivative,
     dwimap,
     load,
+    messages,
     new_dataset,
     record,
     sidecar,
@@ -221,7 +224,7 @@ def test_the_input_is_untouched_and_absences_are_reported(finished):
     _, said, unchanged = finished
     assert unchanged
     assert f"{len(SAME | OTHER)} of {len(SAME | OTHER | FAULTY)} scans finished" in said
-    assert "sub-anatonly has no diffusion scan" in said
+    assert finding("no-diffusion-scan", folder="sub-anatonly") in said
 
 
 @pytest.mark.parametrize("label", SAME)
@@ -265,14 +268,14 @@ def test_voxels_with_missing_samples_are_left_out_not_guessed(out):
 
 
 @pytest.mark.parametrize(
-    ("label", "warning"),
+    ("label", "code", "detail"),
     [
-        ("trace", "dropped volume 52"),
-        ("milliseconds", "read as milliseconds"),
+        ("trace", "trace-image-dropped", "volume 52"),
+        ("milliseconds", "timing-in-milliseconds", "sub-milliseconds_dwi"),
     ],
 )
-def test_what_was_assumed_is_said(out, label, warning):
-    assert any(warning in line for line in record(out, f"sub-{label}")["warnings"])
+def test_what_was_assumed_is_said(out, label, code, detail):
+    assert code in alarms(out, f"sub-{label}") and detail in messages(out, f"sub-{label}", code)
 
 
 def test_without_a_background_the_noise_is_measured_in_tissue(out):

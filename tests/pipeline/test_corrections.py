@@ -12,7 +12,7 @@ from tests.cases.phantom_runs import SUB, simulate_and_run
 from tests.cases.screening import FEW, HEAD
 from tests.commands import command, participant
 from tests.figures import figure
-from tests.support import add_run, derivative, load, new_dataset, record, rms
+from tests.support import add_run, derivative, load, new_dataset, printed, record, rms
 
 
 @pytest.fixture
@@ -97,6 +97,6 @@ def test_a_field_that_does_not_help_is_not_applied(tmp_path):
     said = participant(
         bids, out := tmp_path / "out", "--models", "tensor", "--ignore", "motion", *FEW
     )
-    assert "Skipped  fieldmaps: no field made the two b0s agree" in said
+    assert "Skipped  fieldmaps:" in said and "two b0s" in printed(said, "distortion-not-corrected")
     assert not load(out, "sub-01", "desc-preproc_fieldmap").any()
     assert "off-resonance" not in record(out, "sub-01")["methods"]

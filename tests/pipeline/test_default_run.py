@@ -12,7 +12,17 @@ from hydiprep.models import MODELS
 from tests.cases.phantom_runs import SUB, simulate_and_run
 from tests.commands import call, participant_process
 from tests.figures import figure
-from tests.support import derivative, dice, dwimap, load, record, rms, sidecar, statistic, table
+from tests.support import (
+    alarms,
+    derivative,
+    dice,
+    dwimap,
+    load,
+    rms,
+    sidecar,
+    statistic,
+    table,
+)
 
 SLAB = ("--shape", 84, 104, 20)
 
@@ -67,7 +77,7 @@ def test_a_still_head_stays_still(still):
     rows = displacement_errors(*still)
     assert figure("worst shell, mm", rows.groupby("bval").error.mean().max()) < 0.2
     assert not rows.outlier_slices.any()
-    assert not record(still[0], SUB)["warnings"]
+    assert not alarms(still[0], SUB)
 
 
 def test_po_survives_the_whole_pipeline(still, moving):

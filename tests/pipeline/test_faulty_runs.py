@@ -8,7 +8,17 @@ import pytest
 from hydiprep.simulate import scan
 from tests.cases.screening import FEW, HEAD, errors
 from tests.commands import participant
-from tests.support import add_run, derivative, load, new_dataset, record, sidecar, table
+from tests.support import (
+    add_run,
+    alarms,
+    derivative,
+    first_warning,
+    load,
+    new_dataset,
+    record,
+    sidecar,
+    table,
+)
 
 
 @pytest.fixture(scope="module")
@@ -42,19 +52,22 @@ def runs(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"),
+    ("name", "code", "details"),
     [
-        ("gain", None),
-        ("nob0", None),
-        ("dark", "volume 0 (counting from 0) of sub-dark_run-2_dwi.nii.gz is 20% darker"),
-        ("holed", "of sub-holed_run-2_dwi.nii.gz is a b0 with damage in slices 5, 6"),
-        ("swapped", "_dwi.bvec fits the fibres of"),
+        ("gain", None, ()),
+        ("nob0", None, ()),
+        ("dark", "volume-dropped", ("volume 0 ", "sub-dark_run-2_dwi.nii.gz", "20% darker")),
+        ("holed", "volume-dropped", ("sub-holed_run-2_dwi.nii.gz", "slices 5, 6")),
+        ("swapped", "run-axes-corrected", ("_dwi.bvec",)),
     ],
 )
-def test_a_fault_in_one_run_is_mended(runs, name, cause):
+def test_a_fault_in_one_run_is_mended(runs, name, code, details):
     assert np.abs(errors(runs, f"sub-{name}", runs, "sub-clean")).max() < 0.02
-    warnings = record(runs, f"sub-{name}")["warnings"]
-    assert cause in warnings[0] if cause else not warnings
+    if code:
+        message = first_warning(runs, f"sub-{name}", code)
+        assert all(detail in message for detail in details), message
+    else:
+        assert not alarms(runs, f"sub-{name}")
 
 
 def test_a_run_that_is_stored_twice_counts_once(runs):
@@ -62,7 +75,7 @@ def test_a_run_that_is_stored_twice_counts_once(runs):
     assert [(row["Image"], row["Volume"]) for row in dropped] == [
         ("sub-twice_run-2_dwi.nii.gz", volume) for volume in range(32)
     ]
-    assert "is a copy of volume 0" in record(runs, "sub-twice")["warnings"][0]
+    assert "copy of volume 0" in first_warning(runs, "sub-twice", "volume-dropped")
 
 
 def test_a_run_with_other_b_values_fails_and_names_its_table(runs):

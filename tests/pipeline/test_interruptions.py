@@ -8,7 +8,7 @@ import pytest
 from hydiprep import resources
 from tests.cases.processes import FULL, start
 from tests.commands import participant
-from tests.support import add_run, checksums, new_dataset, record, sidecar
+from tests.support import add_run, checksums, first_warning, new_dataset, record, sidecar
 
 
 @pytest.fixture
@@ -40,7 +40,8 @@ def test_a_killed_worker_fails_its_scan_and_the_next_one_runs(bids, tmp_path):
     add_run(bids, "sub-02")
     process = start(bids, tmp_path / "out", *FULL, "--nprocs", "1", until="sub-01: denoise")
     psutil.Process(process.pid).children()[0].kill()
-    assert "its worker was killed" in process.communicate(timeout=120)[0]
+    said = process.communicate(timeout=120)[0]
+    assert first_warning(tmp_path / "out", "sub-01", "worker-killed") in said
     assert process.returncode == 1
     assert [record(tmp_path / "out", f"sub-{s}")["status"] for s in ("01", "02")] == [
         "failed",
@@ -54,7 +55,8 @@ def test_a_killed_lane_fails_its_scan_and_leaves_no_process(bids, tmp_path):
     (worker,) = psutil.Process(process.pid).children()
     first, second = worker.children()
     second.kill()
-    assert "its worker was killed" in process.communicate(timeout=120)[0]
+    said = process.communicate(timeout=120)[0]
+    assert first_warning(tmp_path / "out", "sub-01", "worker-killed") in said
     assert process.returncode == 1 and record(tmp_path / "out", "sub-01")["status"] == "failed"
     assert not first.is_running() or first.status() == psutil.STATUS_ZOMBIE
     assert "1 of 1 scan finished" in participant(bids, tmp_path / "out", *FULL)

@@ -14,10 +14,12 @@ from tests.commands import command, participant
 from tests.figures import figure
 from tests.support import (
     add_run,
+    alarms,
     derivative,
     dwimap,
     load,
     new_dataset,
+    printed,
     record,
     sidecar,
     slab,
@@ -39,7 +41,7 @@ def test_the_command_runs_dipys_models_when_they_are_named(tmp_path):
     np.testing.assert_allclose(
         dwimap(out, "sub-01", "mapmri", "rtop")[row], theirs.rtop(), rtol=1e-4
     )
-    assert "f is too high" in " ".join(record(out, "sub-01")["warnings"])
+    assert "fwdti-high-b" in alarms(out, "sub-01")
     assert "Fraction of free water" in (out / "sub-01.html").read_text()
 
 
@@ -127,7 +129,7 @@ def test_models_that_run_only_when_named_and_the_comparison_of_shells(bids, tmp_
         "--compare-shells",
         "--write-graph",
     )
-    assert "assumes δ ≪ Δ" in said
+    assert printed(said, "quaq-long-pulses")
     assert 0.3e-3 < statistic(tmp_path / "out", "sub-01", "tissue", "mdti", "dpar")["WM"] < 1.2e-3
     rows = table(derivative(tmp_path / "out", "sub-01", "seg-tissue_shellstats.tsv")).query(
         "region == 'WM'"

@@ -1,5 +1,6 @@
 """The sources of the noise model, and what users can say of it."""
 
+import re
 from dataclasses import replace
 
 import nibabel as nib
@@ -12,7 +13,16 @@ from hydiprep.simulate import Receiver, scan, true_maps
 from hydiprep.simulate.schemes import shelled
 from tests.cases.noise import PO, SLAB
 from tests.commands import participant
-from tests.support import QUICK, add_run, beside, dwimap, new_dataset, record, sidecar
+from tests.support import (
+    QUICK,
+    add_run,
+    alarms,
+    beside,
+    dwimap,
+    first_warning,
+    new_dataset,
+    sidecar,
+)
 
 COMPLEX = replace(SLAB, receiver=Receiver(parts="complex"))
 
@@ -48,7 +58,7 @@ def test_every_form_of_complex_data_gives_the_true_po(parted, subject):
     quality = sidecar(out, f"sub-{subject}", "desc-qc_metrics")
     assert quality["PhaseRemoved"] == sound
     assert quality["NoiseModel"] == ("gaussian" if sound else "rician")
-    assert any("magnitudes were used" in line for line in quality["Warnings"]) != sound
+    assert ("phase-unusable" in [found["Code"] for found in quality["Findings"]]) != sound
     assert white_po(out, subject) == pytest.approx(1, abs=0.02)
 
 
@@ -58,8 +68,8 @@ def test_shells_that_are_far_apart_get_a_warning(tmp_path):
         head = replace(SLAB, gradients=shelled([1000, outer], [20, 30], 2))
         add_run(bids, f"sub-{outer}", scan(head).series, head.gradients, head.grid.affine)
     participant(bids, out := tmp_path / "out", *QUICK)
-    assert not record(out, "sub-3000")["warnings"]
-    assert "no shell between b = 1000 and 8000" in record(out, "sub-8000")["warnings"][0]
+    assert not alarms(out, "sub-3000")
+    assert re.search("1000.*8000", first_warning(out, "sub-8000", "shell-gap"))
 
 
 def test_the_phase_can_be_ignored(parted, tmp_path):
@@ -77,7 +87,7 @@ def test_a_stated_model_is_obeyed_and_checked(tmp_path):
     low, high = sidecar(out, "sub-01", "desc-qc_metrics")["PoErrorRange"]
     error = white_po(out, "01") - 1
     assert error > 0.2 and low <= error <= high + 0.03
-    assert "stated to be gaussian, but looks chi" in record(out, "sub-01")["warnings"][0]
+    assert re.search("gaussian.*chi", first_warning(out, "sub-01", "noise-model-contradicted"))
 
 
 @pytest.mark.parametrize("kind", ["map", "scan"])

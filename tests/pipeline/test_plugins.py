@@ -16,6 +16,7 @@ from tests.support import (
     dwimap,
     load,
     new_dataset,
+    printed,
     record,
     sidecar,
     statistic,
@@ -89,7 +90,7 @@ def test_zero_is_a_value_and_an_edit_is_noticed(bids, tmp_path):
     (tmp_path / "plugin.yml").write_text("plugin: MultiProc\n")
     options = (*FEW, "patchy", "--use-plugin", tmp_path / "plugin.yml")
     said = participant_process(bids, out, *options, env=add_package(site, "patchy", PATCHY))
-    assert "25% of the voxels could not be fitted" in said
+    assert "25%" in printed(said, "voxels-not-fitted")
     assert statistic(out, "sub-01", "tissue", "patchy", "odd")["GM"] == pytest.approx(
         1 / 3, abs=0.05
     )

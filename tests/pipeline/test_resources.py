@@ -12,7 +12,7 @@ from hydiprep.numerics.blocks import use_resources, voxel_blocks
 from tests.cases.headers import header_only
 from tests.cases.processes import FULL, start
 from tests.commands import participant_process
-from tests.support import QUICK, add_run, new_dataset
+from tests.support import QUICK, add_run, first_warning, new_dataset
 
 
 def test_a_boastful_header_is_refused_under_a_memory_cap(tmp_path, rng):
@@ -58,7 +58,8 @@ def test_a_full_disk_is_named(bids, tmp_path):
         status=1,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (400_000,) * 2),
     )
-    assert "the disk is full" in said and not list(tmp_path.glob("out/sub-01/dwi/*"))
+    assert first_warning(tmp_path / "out", "sub-01", "disk-full") in said
+    assert not list(tmp_path.glob("out/sub-01/dwi/*"))
 
 
 def test_a_run_opens_no_connection_and_writes_only_where_it_should(bids, tmp_path):

@@ -9,7 +9,7 @@ import pytest
 
 from tests.cases.fast import FAST
 from tests.commands import participant
-from tests.support import QUICK, add_run, beside, new_dataset, record, sidecar, slab, statistic
+from tests.support import QUICK, add_run, beside, messages, new_dataset, sidecar, slab, statistic
 
 
 @pytest.fixture
@@ -47,4 +47,5 @@ def test_a_region_between_the_voxels_is_reported(tmp_path):
     participant(
         tmp_path / "bids", out := tmp_path / "out", *QUICK, "--derivatives", tmp_path / "labels"
     )
-    assert record(out, "sub-01")["warnings"][0].endswith("and so empty: tiny.")
+    empty = messages(out, "sub-01", "label-empty")
+    assert "tiny" in empty and "large" not in empty and "outside" not in empty

@@ -10,7 +10,7 @@ from hydiprep.simulate import Phantom, scan
 from hydiprep.simulate.schemes import shelled
 from tests.cases.phantom_runs import SUB
 from tests.commands import call, command, participant
-from tests.support import add_run, angle, derivative, new_dataset, record, statistic, table
+from tests.support import add_run, angle, derivative, new_dataset, printed, record, statistic, table
 
 
 def test_a_failed_registration_says_what_is_absent(tmp_path):
@@ -20,7 +20,7 @@ def test_a_failed_registration_says_what_is_absent(tmp_path):
     said = participant(
         tmp_path / "bids", out := tmp_path / "out", "--preprocessed", "--models", "tensor"
     )
-    assert "Skipped  regions: the registration failed" in said
+    assert "Skipped  regions:" in said and printed(said, "registration-failed")
     assert record(out, "sub-01")["verdict"] == "check"
     command("hydiprep", tmp_path / "bids", out, "group")
     (row,) = table(out / "group/missing.tsv").itertuples()
@@ -69,9 +69,10 @@ def test_a_mouse_is_written_in_its_templates_space_with_rotated_gradients(bids, 
 def test_a_failed_registration_gives_a_reason_and_no_regions(bids, tmp_path):
     phantom = Phantom(shelled([1000], [15], 2), (5, 5, 5), noise=10)
     add_run(bids, "sub-01", scan(phantom).series[:, ::-1], phantom.gradients, phantom.grid.affine)
-    assert "registration failed" in participant(
+    said = participant(
         bids, tmp_path / "out", "--preprocessed", "--models", "tensor", "--output-spaces"
     )
+    assert printed(said, "registration-failed")
     assert not [
         path
         for ending in ("*seg-hydi*", "*xfm*", "*space-*")

@@ -8,7 +8,14 @@ from hydiprep.simulate import scan
 from hydiprep.simulate.schemes import shelled
 from tests.cases.screening import HEAD
 from tests.commands import command, participant
-from tests.support import add_run, new_dataset, record, table
+from tests.support import (
+    add_run,
+    alarms,
+    first_warning,
+    messages,
+    new_dataset,
+    table,
+)
 
 
 def test_the_verdicts_reach_the_console_the_page_and_the_group(tmp_path):
@@ -49,9 +56,13 @@ def test_the_verdicts_reach_the_console_the_page_and_the_group(tmp_path):
         "sub-slab": "check",
         "sub-sound": "pass",
     }
-    assert "on the right, MD is" in rows.reasons["sub-lopsided"]
-    assert rows.reasons["sub-shuffled"].startswith("the directions in sub-shuffled_dwi.bvec")
-    assert "not checked" in rows.reasons["sub-slab"] and not record(out, "sub-slab")["warnings"]
+    lopsided = messages(out, "sub-lopsided", "sides-differ")
+    assert "MD" in lopsided and lopsided in rows.reasons["sub-lopsided"]
+    shuffled = first_warning(out, "sub-shuffled", "table-contradicted")
+    assert "sub-shuffled_dwi.bvec" in shuffled and rows.reasons["sub-shuffled"].startswith(shuffled)
+    unchecked = messages(out, "sub-slab", "gradient-check-skipped")
+    assert unchecked and unchecked in rows.reasons["sub-slab"]
+    assert not alarms(out, "sub-slab")
     page = (out / "sub-sound.html").read_text()
     for part in ("<strong>pass</strong>", "Raw and corrected", "Residuals", "in three planes"):
         assert part in page

@@ -13,9 +13,9 @@ from tests.figures import figure
 from tests.support import (
     add_run,
     derivative,
+    first_warning,
     load,
     new_dataset,
-    record,
     rms,
     sidecar,
     statistic,
@@ -123,18 +123,17 @@ def test_mrtrix_and_itk_read_the_transform(study, tmp_path):
 
 
 def test_an_image_that_does_not_fit_is_flagged_and_its_labels_are_not_used(study):
-    own = record(study / "out", "sub-stranger")
     figure(
         "detail explained",
         sidecar(study / "out", "sub-stranger", "desc-coregT1w_metrics")["Explained"],
     )
-    assert "sub-stranger_T1w.nii could not be aligned" in own["warnings"][0]
+    assert "sub-stranger_T1w.nii" in first_warning(
+        study / "out", "sub-stranger", "anatomy-not-aligned"
+    )
     files = [path.name for path in (study / "out/sub-stranger/dwi").iterdir()]
     assert not [name for name in files if "aparc" in name or "space-T1w" in name or "xfm" in name]
-    assert (
-        "sub-broken_T1w.nii was not used: it is truncated"
-        in record(study / "out", "sub-broken")["warnings"][0]
-    )
+    broken = first_warning(study / "out", "sub-broken", "anatomy-unusable")
+    assert "sub-broken_T1w.nii" in broken and "truncated" in broken
 
 
 def test_the_alignment_can_be_ignored(study):

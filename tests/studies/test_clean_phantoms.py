@@ -1,6 +1,5 @@
 """Clean scans raise no false alarm."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from hydiprep.simulate.schemes import SCHEMES, shelled
 from hydiprep.simulate.tissues import HEAD_TISSUES
 from tests.cases.protocols import HEAD, PROTOCOLS, SEED
 from tests.commands import participant
-from tests.support import add_run, new_dataset, record, sidecar
+from tests.support import add_run, alarms, messages, new_dataset, sidecar
 
 
 def clean_phantoms():
@@ -60,12 +59,15 @@ def test_clean_phantoms_lose_no_volume_and_raise_no_false_alarm(tmp_path):
     participant(bids, out := tmp_path / "out", "--streamlines", 0, "--models", "tensor")
     untrue = {}
     for name in (f"sub-{number}" for number in range(50)):
-        quality, warnings = sidecar(out, name, "desc-qc_metrics"), record(out, name)["warnings"]
+        quality = sidecar(out, name, "desc-qc_metrics")
         assert not quality["DroppedVolumes"] and quality["GainRange"] < 1.02, name
-        if own := [line for line in warnings if not re.search(TRUE_OF_SOME, line)]:
+        if own := [code for code in alarms(out, name) if not is_true_of_some(out, name, code)]:
             untrue[name] = own
     assert not untrue
 
 
-# What holds for a noisy, coarse or immature phantom.
-TRUE_OF_SOME = "barely above it|too small for these voxels|three tissues cannot be told"
+def is_true_of_some(out, name, code):
+    """Return True for what holds of a noisy, coarse or immature phantom."""
+    if code == "noise-floor-uncertain":
+        return "barely above it" in messages(out, name, code)
+    return code in ("region-empty", "tissues-indistinct")

@@ -19,7 +19,15 @@ from tests.cases.fieldmaps import (
 )
 from tests.commands import participant
 from tests.figures import figure
-from tests.support import add_run, load, new_dataset, record, rms
+from tests.support import (
+    add_run,
+    alarms,
+    first_warning,
+    load,
+    new_dataset,
+    record,
+    rms,
+)
 
 
 @pytest.mark.parametrize("direction", ECHOES)
@@ -42,10 +50,7 @@ def test_a_gradient_echo_map_straightens_the_series(tmp_path, rng, direction):
     )
     assert figure("field error, Hz", rms((field - TRUTH["fieldmap"])[TRUTH["mask"]])) < 3
     assert figure("b0 error left", b0_error(b0) / b0_error(series[..., :2].mean(axis=3))) < 0.4
-    assert (
-        not record(out, "sub-01")["warnings"]
-        and "gradient-echo" in record(out, "sub-01")["methods"]
-    )
+    assert not alarms(out, "sub-01") and "gradient-echo" in record(out, "sub-01")["methods"]
     assert "could not be drawn" not in (out / "sub-01.html").read_text()
 
 
@@ -60,13 +65,13 @@ def test_maps_that_are_wrong_or_incomplete_are_named_and_left_out(tmp_path, rng)
     (bids / "sub-bare/fmap/sub-bare_magnitude1.nii.gz").unlink()
     (bids / "sub-broken/fmap/sub-broken_phasediff.nii.gz").write_bytes(b"not an image")
     participant(bids, out := tmp_path / "out", *ONLY_FIELDS)
-    for name, cause in (
-        ("sign", "its opposite makes it better"),
-        ("bare", "has no magnitude image"),
-        ("broken", "is not a readable NIfTI"),
+    for name, code, cause in (
+        ("sign", "distortion-not-corrected", "its opposite"),
+        ("bare", "fieldmap-unusable", "no magnitude image"),
+        ("broken", "fieldmap-unusable", "not a readable NIfTI"),
     ):
-        own = record(out, f"sub-{name}")
-        assert cause in own["warnings"][0] and "off-resonance" not in own["methods"]
+        assert cause in first_warning(out, f"sub-{name}", code)
+        assert "off-resonance" not in record(out, f"sub-{name}")["methods"]
     assert b0_error(load(out, "sub-axis", "desc-b0_dwiref")) < 0.4 * b0_error(
         scan(HEAD).series[..., 0]
     )
@@ -92,6 +97,6 @@ def test_masked_and_wrapped_maps_are_read_and_a_wrong_size_is_named(tmp_path, rn
     for name in ("wraps", "degrees", "unsigned"):
         error = load(out, f"sub-{name}", "desc-preproc_fieldmap") - TRUTH["fieldmap"]
         assert figure(f"{name}, Hz", rms(error[TRUTH["mask"]])) < 3
-        assert not record(out, f"sub-{name}")["warnings"]
+        assert not alarms(out, f"sub-{name}")
     for name in ("small", "large"):
-        assert "times its size" in " ".join(record(out, f"sub-{name}")["warnings"])
+        assert "fieldmap-scale-doubtful" in alarms(out, f"sub-{name}")

@@ -97,4 +97,5 @@ def test_the_sidecar_says_what_was_left_out(head, tmp_path):
     sidecar = read_json(tmp_path / "seg-hydi_dseg.json")
     assert list(sidecar["LeftOut"]) == [label.name for label in head.labels]
     assert sidecar["LeftOut"]["PLIC_L"]["OutsideMask"] == 1
+    assert [found["Code"] for found in sidecar["Findings"]] == ["region-cut"]
     assert len(sidecar["Warnings"]) == 1 and "PLIC_L (100%)" in sidecar["Warnings"][0]

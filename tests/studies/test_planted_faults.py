@@ -14,7 +14,7 @@ from tests.cases.planting import FAULTS, plant
 from tests.cases.protocols import HEAD, PROTOCOLS, SEED
 from tests.commands import participant
 from tests.figures import figure
-from tests.support import add_run, dwimap, new_dataset, record
+from tests.support import add_run, alarms, dwimap, new_dataset, record
 
 OPTIONS = ("--streamlines", 0, "--species", "human", "--models", "tensor")
 MEASURES = (("tensor", "fa", "inner"), ("tensor", "md", "inner"), ("qspace", "po", None))
@@ -46,7 +46,7 @@ def planted(request, tmp_path_factory):
         )
     models = ("qspace",) * (request.param != "oneshell")
     participant(bids, out := folder / "out", *OPTIONS, *models, status=(0, 1))
-    assert not record(out, "sub-clean")["warnings"]
+    assert not alarms(out, "sub-clean")
     white = true_maps(head)["probseg"][..., 1] > 0.8
     clean, results = white_matter(out, "sub-clean", white), {}
     for name, case in cases.items():

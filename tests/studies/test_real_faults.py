@@ -1,6 +1,7 @@
 """Real scans that contradict their description."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -12,31 +13,43 @@ from hydiprep.acquisition import read_gradients
 from tests.cases.screening import FEW, errors
 from tests.commands import participant
 from tests.figures import figure
-from tests.support import add_run, beside, derivative, new_dataset, record, sidecar, statistic
+from tests.support import (
+    add_run,
+    alarms,
+    beside,
+    derivative,
+    first_warning,
+    new_dataset,
+    record,
+    sidecar,
+    statistic,
+)
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"),
+    ("fault", "code", "detail"),
     [
-        ("two-b0s", "volume 11 (counting from 0) of sub-01_dwi.nii.gz is 13% darker"),
+        ("two-b0s", "volume-dropped", r"volume 11 .*sub-01_dwi.nii.gz.* 13% darker"),
         (
             "first-b0-dropouts",
-            "volume 0 (counting from 0) of sub-01_dwi.nii.gz is a b0 with damage",
+            "volume-dropped",
+            r"volume 0 .*sub-01_dwi.nii.gz.* damage",
         ),
-        ("gain-step-in-one-file", "the gain steps: from volume 16"),
-        ("b0-labelled-as-weighted", "volume 31 (counting from 0)"),
-        ("wrapped-int16", "wrapped around"),
+        ("gain-step-in-one-file", "gain-step", r"volume 16\b"),
+        ("b0-labelled-as-weighted", "volume-dropped", r"volume 31\b"),
+        ("wrapped-int16", "values-restored", "sub-01_dwi.nii.gz"),
     ],
 )
-def test_a_known_fault_gives_the_clean_maps(real_data, tmp_path, fault, cause):
+def test_a_known_fault_gives_the_clean_maps(real_data, tmp_path, fault, code, detail):
     for form in ("bids", "clean"):
         participant(real_data / "faults" / fault / form, tmp_path / form, *FEW)
     found = errors(tmp_path / "bids", "sub-01", tmp_path / "clean", "sub-01")
     assert np.abs(figure("errors", found)).max() < 0.02
     quality = sidecar(tmp_path / "bids", "sub-01", "desc-qc_metrics")
-    assert quality["Verdict"] == "check" and cause in quality["Reasons"][0]
+    assert quality["Verdict"] == "check" and re.search(detail, quality["Reasons"][0])
+    assert first_warning(tmp_path / "bids", "sub-01", code) == quality["Reasons"][0]
     assert quality["GainRange"] == pytest.approx(1.5 if "gain" in fault else 1, abs=0.01)
-    assert not record(tmp_path / "clean", "sub-01")["warnings"]
+    assert not alarms(tmp_path / "clean", "sub-01")
 
 
 def test_a_run_whose_table_is_flipped_is_found_before_merging(real_data, tmp_path):
@@ -49,10 +62,10 @@ def test_a_run_whose_table_is_flipped_is_found_before_merging(real_data, tmp_pat
     options = ("--models", "tensor", "--streamlines", 0)
     out = tmp_path / "out"
     assert "Verdict  fail: sub-01" in participant(bids, out, *options)
-    assert record(out, "sub-01")["warnings"][0].startswith("sub-01_acq-AP_dwi.bvec fits")
+    assert first_warning(out, "sub-01", "run-axes-wrong").startswith("sub-01_acq-AP_dwi.bvec")
     participant(bids, out, *options, "--fix-gradients")
     quality = sidecar(out, "sub-01", "desc-qc_metrics")
-    assert "(x y -z). It was corrected" in quality["Reasons"][0]
+    assert "(x y -z)" in first_warning(out, "sub-01", "run-axes-corrected")
     assert not quality["DroppedVolumes"] and quality["GradientCheck"]["margin"] > 10
     fa = statistic(out, "sub-01", "hydi", "tensor", "fa", "inner")
     assert figure("FA of the splenium", fa["CCs"]) > 0.7
@@ -70,7 +83,7 @@ def test_a_low_shell_of_the_cord_is_no_b0(real_data, tmp_path):
     assert "16 b0, b=42 ×195" in participant(real_data / "cord", tmp_path, "--models", "tensor")
     assert not sidecar(tmp_path, "sub-01", "desc-qc_metrics")["DroppedVolumes"]
     said = participant(real_data / "cord", tmp_path, "--b0-threshold", 60, "--dry-run")
-    assert "--b0-threshold makes b0s" in said
+    assert re.search("warn .*--b0-threshold", said)
 
 
 def test_a_real_head_that_moves_or_has_a_partly_wrong_table(real_data, tmp_path):
@@ -86,4 +99,6 @@ def test_a_real_head_that_moves_or_has_a_partly_wrong_table(real_data, tmp_path)
     participant(bids, out := tmp_path / "out", "--preprocessed", "--models", "tensor", *FEW)
     assert record(out, "sub-sound")["verdict"] == "pass"
     assert sidecar(out, "sub-moved", "desc-qc_metrics")["GainRange"] == 1
-    assert "sub-swapped_dwi.bvec explain only" in record(out, "sub-swapped")["warnings"][0]
+    first = record(out, "sub-swapped")["findings"][0]
+    assert first["Code"] in ("table-contradicted", "table-fits-poorly")
+    assert "sub-swapped_dwi.bvec" in first["Message"]

@@ -6,13 +6,13 @@ import numpy as np
 from tests.cases.fieldmaps import FEW, ONLY_FIELDS
 from tests.commands import participant
 from tests.figures import figure
-from tests.support import load, record, rms, sidecar, statistic
+from tests.support import first_warning, load, messages, rms, sidecar, statistic
 
 
 def test_canon_as_it_is(real_data, tmp_path):
     said = participant(real_data / "canon", tmp_path, "--fix-gradients", *FEW[:4])
     field = sidecar(tmp_path, "sub-01", "desc-preproc_fieldmap")
-    assert "1 of 1 scan" in said and "no eddy" not in said
+    assert "1 of 1 scan" in said and not messages(tmp_path, "sub-01", "eddy-currents-not-corrected")
     assert field["Units"] == "voxels" and "Not stated" in field["Polarity"]
     assert figure("difference left", field["DifferenceLeft"]) < 0.5
     assert (
@@ -39,7 +39,7 @@ def test_a_map_with_fewer_slices_serves_where_it_has_data(real_data, tmp_path):
     both = np.s_[..., start : start + epi.shape[2]]
     brain = load(tmp_path / "clean", "sub-01", "desc-brain_mask")[both] > 0
     assert figure("Hz from the whole map's field", rms((own - clean)[both][brain])) < 0.7
-    assert "of the brain lies outside" in record(tmp_path / "bids", "sub-01")["warnings"][0]
+    assert first_warning(tmp_path / "bids", "sub-01", "fieldmap-incomplete")
 
 
 def test_opposite_phase_encodings_are_merged_and_made_to_agree(real_data, tmp_path):

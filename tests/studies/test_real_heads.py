@@ -8,7 +8,7 @@ from tests.browser import opened
 from tests.cases.angulations import SESSIONS, every_session
 from tests.commands import call, participant
 from tests.figures import figure
-from tests.support import angle, derivative, dwimap, load, record, sidecar, statistic, table
+from tests.support import alarms, angle, derivative, dwimap, load, sidecar, statistic, table
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def test_masks_are_sound_and_nothing_is_amiss(angulations, prefix):
     quality = sidecar(angulations, prefix, "desc-qc_metrics")
     assert 1300 < quality["MaskVolume"] < 1550
     assert quality["GradientCheck"]["passed"] and quality["MaxTranslation"] < 1
-    assert not record(angulations, prefix)["warnings"]
+    assert not alarms(angulations, prefix)
 
 
 def test_the_nine_regions_agree_between_angulations(angulations):

@@ -8,7 +8,17 @@ from dipy.reconst.dki import DiffusionKurtosisModel
 from hydiprep.acquisition import read_gradients
 from tests.commands import participant
 from tests.figures import figure
-from tests.support import derivative, dipy_table, dwimap, load, record, sidecar, statistic
+from tests.support import (
+    alarms,
+    derivative,
+    dipy_table,
+    dwimap,
+    load,
+    messages,
+    record,
+    sidecar,
+    statistic,
+)
 
 
 def test_kurtosis_of_a_real_brain(real_data, tmp_path):
@@ -41,15 +51,13 @@ def test_kurtosis_of_a_real_brain(real_data, tmp_path):
     ndi, fwf = (dwimap(*scan, "noddi", key)[white] for key in ("ndi", "fwf"))
     weighted = statistic(*scan, "tissue", "noddi", "ndi", "weighted")["WM"]
     assert weighted == pytest.approx(np.average(ndi, weights=1 - fwf), rel=1e-4)
-    assert (
-        not record(*scan)["warnings"] and "Mean kurtosis" in (tmp_path / "sub-01.html").read_text()
-    )
+    assert not alarms(*scan) and "Mean kurtosis" in (tmp_path / "sub-01.html").read_text()
 
 
 def test_the_cord_is_found_to_be_fixed(real_data, tmp_path):
     participant(real_data / "cord", tmp_path, "--models", "noddi", "qspace")
     scan = tmp_path, "sub-01"
-    assert "taken as fixed" in " ".join(record(*scan)["warnings"])
+    assert "taken as fixed" in messages(*scan, "noddi-slow-fibres")
     assert "for fixed tissue, with an immobile part" in record(*scan)["methods"]
     histology = nib.load(real_data / "cord/sourcedata/restricted-fraction.nii.gz").get_fdata()
     white = histology.reshape(64, 64, 1) > 0

@@ -8,7 +8,16 @@ from hydiprep.simulate import scan
 from tests.cases.fieldmaps import FEW, HEAD, ONLY_FIELDS, TRUTH, add_head, add_map, b0_error
 from tests.commands import participant
 from tests.figures import figure
-from tests.support import add_run, load, new_dataset, record, rms, sidecar
+from tests.support import (
+    add_run,
+    alarms,
+    load,
+    messages,
+    new_dataset,
+    record,
+    rms,
+    sidecar,
+)
 
 
 def test_the_images_decide_the_polarity(tmp_path):
@@ -25,11 +34,9 @@ def test_the_images_decide_the_polarity(tmp_path):
     b0s = load(out, "sub-pair", "desc-preproc_dwi")[..., ::14]
     before = b0_error(scan(HEAD).series[..., 0])
     assert max(b0_error(b0) for b0 in np.moveaxis(b0s, 3, 0)) < 0.55 * before
-    assert "from the images alone" in " ".join(record(out, "sub-pair")["undecided"])
+    assert messages(out, "sub-pair", "polarity-guessed") in record(out, "sub-pair")["undecided"]
     steps = {step["name"]: step["skipped"] for step in record(out, "sub-alike")["steps"]}
-    assert (
-        "share their distortion" in steps["fieldmaps"] and not record(out, "sub-alike")["warnings"]
-    )
+    assert "share their distortion" in steps["fieldmaps"] and not alarms(out, "sub-alike")
 
 
 def test_a_like_b0_of_another_readout_time_is_not_taken_for_the_opposite(tmp_path):

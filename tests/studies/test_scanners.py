@@ -13,7 +13,17 @@ from hydiprep.simulate.datasets import Subject, write_dataset
 from tests.cases.scanners import head
 from tests.commands import call, command, participant
 from tests.figures import figure
-from tests.support import derivative, dwimap, load, record, sidecar, statistic, table
+from tests.support import (
+    alarms,
+    derivative,
+    dwimap,
+    first_warning,
+    load,
+    record,
+    sidecar,
+    statistic,
+    table,
+)
 
 # The receiver, and the noise of one channel over the paper's.
 SCANNERS = {
@@ -106,7 +116,7 @@ def test_each_noise_is_named_and_measured(study):
         ratio = (load(out, f"sub-{name}", "desc-noise_dwiref") / phantom.sigma)[pure(truth, 1)]
         assert np.percentile(ratio, [5, 95]) == pytest.approx([1, 1], abs=0.06), name
         if name not in ("denoised", "sixteen"):
-            assert not record(out, f"sub-{name}")["warnings"], name
+            assert not alarms(out, f"sub-{name}"), name
 
 
 def test_the_finding_reaches_the_report_the_methods_and_the_audit(study):
@@ -114,7 +124,7 @@ def test_the_finding_reaches_the_report_the_methods_and_the_audit(study):
     assert re.search(r"non-central chi with (3\.9|4)", record(out, "sub-four")["methods"])
     assert "phase of each complex slice was removed" in record(out, "sub-complex")["methods"]
     denoised = record(out, "sub-denoised")
-    assert "already denoised" in denoised["warnings"][0]
+    assert first_warning(out, "sub-denoised", "already-denoised")
     assert "Noise was removed" not in denoised["methods"]
     participant(out.parent / "bids", out, "--reports-only", "--participant-label", "four")
     page = (out / "sub-four.html").read_text()

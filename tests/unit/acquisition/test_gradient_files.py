@@ -111,7 +111,7 @@ def test_a_trace_image_is_dropped_and_reported(run):
     found = read(run)
     assert found.volumes.tolist() == list(range(51))
     assert np.sum(found.bvals == 0) == 4
-    assert "volume 51" in found.warnings[0]
+    assert found.warnings[0].code == "trace-image-dropped" and "volume 51" in found.warnings[0]
 
 
 def test_vectors_a_little_off_are_normalised_and_b_is_kept(run, rng):
@@ -130,7 +130,7 @@ def test_the_decay_decides_what_short_vectors_mean(run, nominal, verdict):
         edit(run, ".bval", lambda values: values[:, 4:].fill(5000))
     found = read(run)
     np.testing.assert_allclose(found.bvals, true, rtol=1e-5)
-    assert verdict in found.warnings[0]
+    assert found.warnings[0].code == "vectors-not-unit" and verdict in found.warnings[0]
 
 
 def test_short_vectors_that_the_decay_cannot_explain_are_a_question(run):

@@ -68,6 +68,7 @@ def test_the_share_beyond_a_slab_is_what_the_whole_grid_has_there(template):
         lost = 1 - slab[name]["VoxelsKept"] / whole[name]["VoxelsKept"]
         assert slab[name]["OutsideFieldOfView"] == pytest.approx(lost, abs=0.02)
     (warning,) = region_warnings(slab)
+    assert warning.code == "region-cut"
     assert "PLIC_L" in warning and "Put" not in warning and "CS_" not in warning
 
 
@@ -81,4 +82,5 @@ def test_a_large_ventricle_is_left_out_and_an_enclosed_cavity_is_not(template):
     after = report(points, mask, fa, md)
     assert after["CS_R"] == before["CS_R"] and after["Cau_R"]["Ventricle"] > 0.5
     (warning,) = region_warnings(after)
+    assert warning.code == "region-near-ventricle"
     assert "Cau_R" in warning and "Cau_L" not in warning

@@ -13,6 +13,7 @@ from hydiprep.simulate.schemes import cartesian, hydi, shelled
 from hydiprep.simulate.tissues import CSF, GM, WM, Tissue
 from tests.cases.heads import TWO_SHELLS, Head, dices, labels_of
 from tests.figures import figure
+from tests.support import codes
 
 # White matter whose mean signal is that of its grey matter, so that Po cannot tell them apart.
 STICKS = {
@@ -31,6 +32,7 @@ def classify(head, series=None, mask=None):
     mask = brain_mask(series, head.gradients, head.grid.zooms) if mask is None else mask
     found = classify_tissues(series[mask], head.gradients, mask, head.grid.zooms, noise=head.level)
     np.testing.assert_allclose(found.probabilities.sum(axis=3), mask, atol=1e-5)
+    assert set(codes(found.warnings)) <= {"tissues-indistinct"}
     return labels_of(found.probabilities), " ".join(found.warnings)
 
 

@@ -1,5 +1,6 @@
 """Descriptions are read as their specifications define them."""
 
+import re
 import shutil
 
 import nibabel as nib
@@ -7,7 +8,12 @@ import numpy as np
 import pytest
 
 from hydiprep.planning import plan_dataset
-from tests.support import add_run, derivative, new_dataset, slab
+from tests.support import (
+    add_run,
+    derivative,
+    new_dataset,
+    slab,
+)
 
 
 @pytest.mark.parametrize(
@@ -57,11 +63,8 @@ def test_every_image_that_is_passed_over_is_named(tmp_path):
     for stray in ("anat/sub-01_acq-y_dwi.nii.gz", "fmap/sub-01_dir-PA_epi.nii.gz"):
         (target := tmp_path / "sub-01" / stray).parent.mkdir()
         shutil.copy(path, target)
-    reasons = dict(
-        line.split(" was not used: ")
-        for line in plan_dataset(tmp_path).notices
-        if "not used" in line
-    )
+    unused = [own for own in plan_dataset(tmp_path).notices if own.code == "file-not-used"]
+    reasons = {re.search(r"sub-\S+\.nii\.gz", notice)[0]: notice for notice in unused}
     for name, reason in (
         ("01_acq-ADC_dwi", "its name says"),
         ("01_acq-x_dwi", "its ImageType says"),

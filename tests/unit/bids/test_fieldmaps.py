@@ -17,7 +17,7 @@ def test_a_pair_along_another_axis_is_named(tmp_path):
         fields = {"B0FieldIdentifier": "a", "PhaseEncodingDirection": direction}
         add_map(bids, f"sub-01_dir-{name}_epi", THICK[..., 0], slab()[2], **fields)
     (plan,) = plan_dataset(bids).plans
-    assert "its phase axis is not that of" in plan.warnings[0]
+    assert plan.warnings[0].code == "fieldmap-unusable" and "phase axis" in plan.warnings[0]
 
 
 def test_links_follow_bids(tmp_path):
@@ -39,7 +39,8 @@ def test_links_follow_bids(tmp_path):
     add_map(bids, "sub-parts_part-imag_epi", THICK[..., 0], affine, **back, **named)
     survey = plan_dataset(bids)
     assert {plan.prefix: plan.blips[1].path for plan in survey.plans} == expected
-    assert "sub-source_acq-a_epi.nii.gz was not used" in " ".join(survey.notices)
+    unused = [notice for notice in survey.notices if notice.code == "file-not-used"]
+    assert "sub-source_acq-a_epi.nii.gz" in " ".join(unused)
 
 
 def test_the_header_gives_the_slice_axis(tmp_path):

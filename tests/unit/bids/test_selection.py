@@ -24,7 +24,8 @@ def test_sessions_are_apart_and_absences_are_noticed(bids):
         add_run(bids, name)
     (bids / "sub-01/ses-c/anat").mkdir(parents=True)
     assert list(volumes(bids)) == ["sub-01_ses-a", "sub-01_ses-b", "sub-02"]
-    assert plan_dataset(bids).notices == ["sub-01/ses-c has no diffusion scan."]
+    (notice,) = plan_dataset(bids).notices
+    assert notice.code == "no-diffusion-scan" and "sub-01/ses-c" in notice
     assert [
         plan.prefix for plan in survey(Dataset(bids, sessions=["ses-b"]), Settings(), ()).plans
     ] == ["sub-01_ses-b"]

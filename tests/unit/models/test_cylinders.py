@@ -14,7 +14,7 @@ from hydiprep.simulate.tissues import Tissue, add_noise, crossing_axes
 from hydiprep.validation.raguin import cylinders
 from hydiprep.validation.scoring import resolved
 from tests.figures import figure
-from tests.support import angle
+from tests.support import angle, codes
 
 
 @pytest.mark.parametrize("time", [0.02, 0.2, 1.0])
@@ -88,6 +88,6 @@ def test_quaq_says_what_it_lacks_and_where_it_does_not_hold(rng):
     with pytest.raises(UsageError, match=r"--fibre-radius.*--small-delta"):
         fit_quaq(np.ones(102), replace(hydi(), timing=None), fibre_radius=None)
     fitted = {"dperp": np.array([2e-3]), "nfibres": np.array([1])}
-    wide_pulses, large_pores = MODELS["quaq"].review(fitted, hydi(), fibre_radius=50)
-    assert "δ ≪ Δ" in wide_pulses and "never reach the wall" in large_pores
+    found = MODELS["quaq"].review(fitted, hydi(), fibre_radius=50)
+    assert codes(found) == ["quaq-long-pulses", "quaq-time-too-short"]
     assert not MODELS["quaq"].review(fitted, raguin(), fibre_radius=25)

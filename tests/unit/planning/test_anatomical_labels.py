@@ -9,7 +9,7 @@ import pytest
 from hydiprep.planning import plan_dataset
 from hydiprep.settings import Settings
 from tests.cases.anatomical import save
-from tests.support import add_run, new_dataset
+from tests.support import add_run, codes, new_dataset
 
 
 @pytest.mark.parametrize(
@@ -37,4 +37,4 @@ def test_labels_follow_the_image_that_they_were_made_on(tmp_path, labels, fields
     (plan,) = plan_dataset(bids, Settings(derivatives=(tmp_path / "labels",))).plans
     (image,) = (anatomy.image.name for anatomy in plan.anatomies if anatomy.labels)
     assert image == f"sub-01_{expected or 'run-1_T1w'}.nii.gz"
-    assert any("may lie on" in warning for warning in plan.warnings) == (expected is None)
+    assert ("labels-image-ambiguous" in codes(plan.warnings)) == (expected is None)

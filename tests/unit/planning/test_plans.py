@@ -9,7 +9,7 @@ import pytest
 from hydiprep.planning import plan_dataset
 from hydiprep.settings import Settings
 from tests.cases.plans import volumes
-from tests.support import add_run, beside, new_dataset, slab
+from tests.support import add_run, beside, codes, new_dataset, slab
 
 THICK = slab()[0].repeat(3, axis=2)
 
@@ -70,7 +70,7 @@ def test_directions_in_names_alone_are_not_averaged(bids):
         add_run(bids, f"sub-01_dir-{direction}", THICK)
     assert len(volumes(bids)) == 2
     assert "PhaseEncodingDirection" in step(bids, "fieldmaps").skipped
-    assert "no eddy currents" in step(bids, "motion").notes[0]
+    assert codes(step(bids, "motion").findings) == ["eddy-currents-not-corrected"]
 
 
 def test_a_timing_that_varies_is_never_mixed(bids):
@@ -116,7 +116,8 @@ def test_a_linked_field_map_gives_its_b0(bids, link):
 def test_other_field_maps_are_said_to_be_unused(bids, name, sidecar, reason):
     add_run(bids, "sub-01", THICK, PhaseEncodingDirection="j-")
     add_fieldmap(bids, name, **sidecar)
-    assert f"{name}.nii.gz was not used: {reason}" in step(bids, "fieldmaps").skipped
+    skipped = step(bids, "fieldmaps").skipped
+    assert f"{name}.nii.gz" in skipped and reason in skipped
 
 
 def test_steps_that_need_a_volume_skip_a_slab(bids):
@@ -162,14 +163,16 @@ def test_species(bids, species, column, registers):
 
 def test_a_threshold_that_swallows_a_shell_is_warned_of(bids):
     add_run(bids, "sub-01")
-    assert "up to b = 1000" in plan_dataset(bids, Settings(b0_threshold=1200)).plans[0].warnings[0]
+    first = plan_dataset(bids, Settings(b0_threshold=1200)).plans[0].warnings[0]
+    assert first.code == "b0-threshold-too-high" and "b = 1000" in first
 
 
 def test_what_merging_has_to_assume_is_said(bids):
     add_run(bids, "sub-01_run-1", volumes=slice(16), RepetitionTime=2)
     add_run(bids, "sub-01_run-2", volumes=slice(16, None), RepetitionTime=9)
     no_b0, timing = plan_dataset(bids).plans[0].warnings
-    assert "run-2_dwi.nii.gz has no b0" in no_b0 and "T1 weighting" in timing
+    assert no_b0.code == "run-without-b0" and "run-2_dwi.nii.gz" in no_b0
+    assert timing.code == "repetition-times-differ"
 
 
 def test_opposite_names_under_one_stated_direction_stay_apart(bids):

@@ -60,20 +60,21 @@ OTHER = ["Anisotropy", "MeanSignal"]
 
 
 @pytest.mark.parametrize(
-    ("gradients", "segmenter", "used", "features", "warning"),
+    ("gradients", "segmenter", "used", "features", "code"),
     [
         (hydi(), "hmrf", "hmrf", ["Po"], None),
         (hydi(), "auto", "fast", ["Po"], None),
         (hydi(), "fast", "fast", ["Po"], None),
         (TWO_SHELLS, "hmrf", "hmrf", OTHER, None),
         (TWO_SHELLS, "auto", "hmrf", OTHER, None),
-        (TWO_SHELLS, "fast", "fast", ["Po"], "Use --segmentation auto or hmrf"),
+        (TWO_SHELLS, "fast", "fast", ["Po"], "fast-low-contrast"),
         (shelled([1000], [20]), "auto", "hmrf", OTHER, None),
-        (shelled([1000], [20]), "fast", "hmrf", OTHER, "FAST was not run"),
+        (shelled([1000], [20]), "fast", "hmrf", OTHER, "fast-without-po"),
     ],
 )
-def test_the_sidecar_says_what_ran(segment, gradients, segmenter, used, features, warning):
+def test_the_sidecar_says_what_ran(segment, gradients, segmenter, used, features, code):
     sidecar, ran_fast = segment(gradients, segmenter)
     assert (sidecar["Segmenter"], sidecar["Features"], ran_fast) == (used, features, used == "fast")
     assert ("of Po" in sidecar["Description"]) == (features == ["Po"])
-    assert [warning in own for own in sidecar["Warnings"]] == ([True] if warning else [])
+    assert [found["Code"] for found in sidecar["Findings"]] == ([code] if code else [])
+    assert len(sidecar["Warnings"]) == bool(code)
