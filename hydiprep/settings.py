@@ -1,10 +1,12 @@
 """What to compute. Each field is the command-line option of the same name."""
 
-from dataclasses import dataclass
-from numbers import Integral, Real
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from hydiprep.errors import UsageError
+from hydiprep.model_options import MODEL_OPTIONS
+from hydiprep.options import Option
 
 __all__ = ["Settings"]
 
@@ -27,29 +29,28 @@ BUILT_IN_MODELS = {
     "mapmri": "qspace.mapmri",
     "fwdti": "microstructure.fwdti",
 }
-CORRECTIONS = ("denoise", "gibbs", "motion", "fieldmaps")
-IGNORABLE = (*CORRECTIONS, "phase", "bias", "screening", "anat")
-_ALWAYS_WANTED = ("bias", "screening", "anat")  # they are of use on preprocessed data too
-
-CHOICES = {
-    "ignore": IGNORABLE,
-    "noise_model": ("auto", "rician", "chi", "gaussian"),
-    "noise_floor": ("rician", "threshold", "none"),
-    "tissue_state": ("auto", "living", "fixed"),
-    "segmentation": ("auto", "fast", "hmrf"),
-}
-_POSITIVE = (
-    "small_delta",
-    "big_delta",
-    "shell_tolerance",
-    "tensor_bmax",
-    "po_bmax",
-    "fibre_radius",
-    "dki_bmax",
-    "noddi_dpar",
-    "noddi_diso",
+# The modules of hydiprep.stages that each hold a STAGE. A stage follows those that it needs.
+BUILT_IN_STAGES = (
+    "preproc",
+    "models",
+    "segmentation",
+    "tracking",
+    "registration",
+    "anat",
+    "anatspace",
+    "regions",
+    "labels",
+    "atlas",
+    "tables",
+    "connectivity",
+    "comparison",
+    "spaces",
+    "review",
 )
-REAL_VALUED = (*_POSITIVE, "b0_threshold", "shells")
+CORRECTIONS = ("denoise", "gibbs", "motion", "fieldmaps")
+_DONE_IF_PREPROCESSED = (*CORRECTIONS, "phase")
+# The coil's gain and the screening are of use on preprocessed data too.
+IGNORABLE_PREPROCESSING = (*_DONE_IF_PREPROCESSED, "bias", "screening")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +59,9 @@ class Settings:
 
     Each field is the command-line option of the same name, with its units and its default: see
     docs/usage.md. An option of several values is a tuple, and a path is a `pathlib.Path`.
+
+    ``options`` holds the options that have no field, by name. That of a model from another package
+    is named ``MODEL.NAME``.
 
     Examples
     --------
@@ -94,6 +98,7 @@ class Settings:
     noddi_dpar: float | None = None
     noddi_diso: float | None = None
     tissue_state: str = "auto"
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     def ignores(self, correction: str) -> bool:
         """Whether a correction is left out, by ``ignore`` or by ``preprocessed``."""
@@ -101,45 +106,15 @@ class Settings:
 
     def implies_skipping(self, correction: str) -> bool:
         """Whether ``preprocessed`` leaves a correction out."""
-        return self.preprocessed and correction not in _ALWAYS_WANTED
+        return self.preprocessed and correction in _DONE_IF_PREPROCESSED
+
+    def value(self, option: Option) -> Any:
+        """Return the value of a stage's option."""
+        if option.name in self.__dataclass_fields__:
+            return getattr(self, option.name)
+        return self.options.get(option.name, option.default)
 
     @property
     def model_options(self) -> dict[str, object]:
-        """The options that fits may take, under the fits' names for them."""
-        return {
-            "noise_floor": self.noise_floor,
-            "tensor_bmax": self.tensor_bmax,
-            "po_bmax": self.po_bmax,
-            "fibre_radius": self.fibre_radius,
-            "r2_weighted": self.dsi_r2_weighted,
-            "dki_bmax": self.dki_bmax,
-            "noddi_dpar": self.noddi_dpar,
-            "noddi_diso": self.noddi_diso,
-            "tissue_state": self.tissue_state,
-        }
-
-
-def check_values(settings: Settings) -> None:
-    """Refuse a value that the command would not have taken."""
-
-    def values(name: str) -> tuple:
-        value = getattr(settings, name)
-        if isinstance(value, tuple | list):
-            return tuple(value)
-        return () if value is None else (value,)
-
-    for name, choices in CHOICES.items():
-        if wrong := [value for value in values(name) if value not in choices]:
-            raise UsageError(f"{name} must be among {', '.join(choices)}, not {wrong[0]!r}.")
-    for name in (*REAL_VALUED, "streamlines", "random_seed"):
-        kind, noun = (Real, "number") if name in REAL_VALUED else (Integral, "whole number")
-        for value in values(name):
-            if not isinstance(value, kind) or not 0 <= float(value) < float("inf"):
-                raise UsageError(f"{name} must be a {noun}, and not negative: {value!r}.")
-            if name in _POSITIVE and not value:
-                raise UsageError(f"{name} must be more than zero.")
-    if settings.small_delta and settings.big_delta:
-        times = settings.small_delta, settings.big_delta
-        small, big = (value / 1000 if value >= 1 else value for value in times)
-        if small > big:
-            raise UsageError("--small-delta exceeds --big-delta. Are the two swapped?")
+        """The options that any fit may take, under the fits' names for them."""
+        return {option.parameter or option.name: self.value(option) for option in MODEL_OPTIONS}

@@ -21,21 +21,19 @@ from hydiprep.interfaces.fitting import FittingStep, GainInputSpec, NoiseInputSp
 from hydiprep.interfaces.ports import result
 from hydiprep.io.atomic import write_json
 from hydiprep.io.images import write_masked
+from hydiprep.model_options import MODEL_OPTIONS
 from hydiprep.models import MODELS, Model, Output, Undetermined
 from hydiprep.models.running import run_model
 from hydiprep.models.spec import FOUND_IN_THE_DATA, Maps, offer
 from hydiprep.numerics.blocks import parallel_map
 
 _MOST_UNFITTED = 0.05  # a few voxels at the mask's edge fail in any scan
-_OPTIONS = {
-    "tensor_bmax": (traits.Float, "the highest b of the inner fit"),
-    "po_bmax": (traits.Float, "the b out to which Po is integrated"),
-    "r2_weighted": (traits.Bool, "weight the ODF's radial integral by r²"),
-    "fibre_radius": (traits.Float, "the cylinders' radius in µm"),
-    "dki_bmax": (traits.Float, "the highest b to use"),
-    "noddi_dpar": (traits.Float, "the diffusivity along neurites, in mm²/s"),
-    "noddi_diso": (traits.Float, "the diffusivity of free water, in mm²/s"),
-    "tissue_state": (traits.Str, "auto, living or fixed"),
+_TRAITS = {
+    "positive": traits.Float,
+    "non-negative": traits.Float,
+    "whole": traits.Int,
+    "switch": traits.Bool,
+    "text": traits.Str,
 }
 _GENERATED = "Model_"
 
@@ -49,10 +47,16 @@ def _input_spec(model: Model) -> tuple[tuple[type, ...], dict[str, Any]]:
         bases.append(GainInputSpec)
     inherited = {name for base in bases or [SeriesInputSpec] for name in base.class_traits()}
     own = {"gzip_volumes": traits.Bool(desc="write maps of several volumes as .nii.gz")}
-    for name, option in model.options.items():
-        if name not in (*inherited, *FOUND_IN_THE_DATA):
-            kind, description = _OPTIONS.get(name, (traits.Any, "an option of the fit"))
-            own[name] = kind(desc=description, mandatory=option.default is option.empty or None)
+    declared = {
+        option.parameter or option.name: option for option in (*MODEL_OPTIONS, *model.user_options)
+    }
+    for name, parameter in model.options.items():
+        if name in (*inherited, *FOUND_IN_THE_DATA):
+            continue
+        kind, description = traits.Any, "an option of the fit"
+        if name in declared:
+            kind, description = _TRAITS[declared[name].kind], declared[name].description
+        own[name] = kind(desc=description, mandatory=parameter.default is parameter.empty or None)
     if model.calibrate:
         own["may_skip"] = traits.Bool(
             False, usedefault=True, desc="give no maps, and no error, if the data determine none"
@@ -116,7 +120,8 @@ class ModelInterface(FittingStep):
 
     def _run(self) -> None:
         model, mask, affine = self.model, self._mask, self._grid.affine
-        options = model.pick(self._options())
+        defaults = {option.name: option.default for option in model.user_options}
+        options = model.pick(defaults | self._options())
         signal = self._signal()
         if model.calibrate:
             model.require(self._gradients, **options)
@@ -156,6 +161,8 @@ class ModelInterface(FittingStep):
         model.sentence(details)  # a fault in it should fail this step, and not the scan's last
         if plugin := MODELS.plugin(model.name):
             described["Package"] = plugin.package
+        if model.user_options:
+            described["Options"] = {own.name: options.get(own.name) for own in model.user_options}
         fields: dict[str, Any] = {"Model": described, "UnfittedVoxels": int(np.sum(~fitted))}
         found = offer(model.review, maps, gradients, **options) if model.review else None
         lines = [found] if isinstance(found, str) else found or ()

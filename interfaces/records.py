@@ -16,6 +16,7 @@ from hydiprep.report.conclusion import conclude
 from hydiprep.report.figures import draw_figures
 from hydiprep.report.methods import write_citation
 from hydiprep.report.subject import write_subject_report
+from hydiprep.stages import table_suffixes
 
 
 class _RecordInputSpec(StepInputSpec):
@@ -48,7 +49,7 @@ class StartSubject(_Recording):
         for record, reason in zip(records, reasons, strict=True):
             if reason and record.status != "failed":
                 raise UsageError(f"{record.prefix}: {reason}")
-        describe_dataset(out_dir, bids_dir)
+        describe_dataset(out_dir, bids_dir, table_suffixes())
         retire_regrouped(out_dir, records, bids_dir)
         for record, reason in zip(records, reasons, strict=True):
             if not reason:

@@ -1,6 +1,7 @@
 """Fitting models to a corrected series."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from nipype import Node, Workflow
 
@@ -10,8 +11,9 @@ from hydiprep.settings import Settings
 from hydiprep.workflows.wiring import SERIES, feed, gather, make_node, outputs_of, ports
 
 
-def model_node(name: str, settings: Settings) -> Node:
-    return make_node(model_interface(name), name, settings)
+def model_node(name: str, settings: Settings, **inputs: Any) -> Node:
+    own = MODELS[name].own_settings(settings)
+    return make_node(model_interface(name), name, settings, **own, **inputs)
 
 
 def init_models_wf(

@@ -7,7 +7,7 @@ from nipype import Workflow
 from hydiprep.bids.blips import readout_time
 from hydiprep.planning import Plan
 from hydiprep.preproc.geometry import phase_vector, slice_axis
-from hydiprep.settings import IGNORABLE
+from hydiprep.settings import IGNORABLE_PREPROCESSING
 from hydiprep.workflows.preproc import init_preproc_wf
 
 # What the corrected series' sidecar repeats of the raw one's.
@@ -24,7 +24,7 @@ _CARRIED_OVER = (
 
 def planned_preprocessing(plan: Plan) -> Workflow:
     scan, reference = plan.scan, plan.scan.reference
-    steps = list(filter(plan.runs, (*IGNORABLE, "gradients")))
+    steps = list(filter(plan.runs, (*IGNORABLE_PREPROCESSING, "gradients")))
     if any(run.complex_files for run in scan.runs) and not plan.runs("phase"):
         steps.append("magnitude")
     workflow = init_preproc_wf(steps=steps, settings=plan.settings, name="preproc")

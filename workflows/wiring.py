@@ -15,18 +15,17 @@ SERIES = ("dwi_file", "bval_file", "bvec_file", "mask_file", "metadata_file")
 def make_node(interface: type, name: str, settings: Settings | None = None, **inputs: Any) -> Node:
     """Return a node with those inputs that are not None, and the settings that it has a use for."""
     node = Node(interface(), name=name)
-    shared: dict[str, object] = {}
+    values: dict[str, Any] = {}
     if settings:
-        shared = {
+        shells = {
             "b0_threshold": settings.b0_threshold,
             "shell_tolerance": settings.shell_tolerance,
         }
-        shared = {
-            k: v for k, v in (shared | settings.model_options).items() if node.inputs.trait(k)
-        }
-    node.inputs.trait_set(
-        **{key: value for key, value in (shared | inputs).items() if value is not None}
-    )
+        for field, value in (shells | settings.model_options).items():
+            if node.inputs.trait(field):
+                values[field] = value
+    values |= inputs
+    node.inputs.trait_set(**{field: value for field, value in values.items() if value is not None})
     return node
 
 

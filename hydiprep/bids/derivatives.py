@@ -26,15 +26,13 @@ _IGNORED = (
     "*_fieldmap.*",
     "*_metrics.json",
     "*_relmat.*",
-    "*_scalarstats.*",
-    "*_shellstats.*",
     "*_streamlines.*",
     "*_timeseries.*",
     "*_xfm.*",
 )
 
 
-def describe_dataset(out_dir: Path, bids_dir: Path) -> None:
+def describe_dataset(out_dir: Path, bids_dir: Path, table_suffixes: Iterable[str]) -> None:
     write_json(
         out_dir / "dataset_description.json",
         {
@@ -45,7 +43,8 @@ def describe_dataset(out_dir: Path, bids_dir: Path) -> None:
             "DatasetLinks": {"raw": bids_dir.as_uri()},
         },
     )
-    write_text(out_dir / ".bidsignore", "\n".join(_IGNORED) + "\n")
+    patterns = [*_IGNORED, *(f"*_{suffix}.*" for suffix in table_suffixes)]
+    write_text(out_dir / ".bidsignore", "\n".join(patterns) + "\n")
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,18 @@
 
 import argparse
 import json
+from collections.abc import Iterable
 from typing import Any
 
 from hydiprep.cli.arguments import Parser, count, megabytes, non_negative, path, positive, whole
 from hydiprep.cli.boutiques import descriptor
-from hydiprep.settings import BUILT_IN_MODELS, CHOICES, Settings
+from hydiprep.options import Option
+from hydiprep.stages import all_stages
+from hydiprep.stages.options import DATA_OPTIONS, DESCRIPTION_OPTIONS, RANDOM_SEED, ignore_option
 
 _SWITCH: dict[str, Any] = {"action": "store_true"}
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_TYPES = {"positive": positive, "non-negative": non_negative, "whole": whole, "path": path}
 
 
 class _PrintDescriptor(argparse.Action):
@@ -46,9 +50,7 @@ def build_parser() -> Parser:
     for title, add_options in (
         ("choose data", _data),
         ("describe it", _description),
-        ("preprocess", _preprocessing),
-        ("reconstruct", _reconstruction),
-        ("regions", _regions),
+        ("analyse", _analysis),
         ("cohort", _cohort),
         ("run", _running),
     ):
@@ -77,146 +79,40 @@ def _data(add: Any) -> None:
         **_SWITCH,
         help="do not check the description and file names",
     )
-    add("--separate-all-dwis", **_SWITCH, help="analyse each run alone")
-    add(
-        "--derivatives",
-        **_SEVERAL,
-        type=path,
-        metavar="DIR",
-        help="brain masks, noise maps and label images made elsewhere",
-    )
+    _declared(add, DATA_OPTIONS)
 
 
 def _description(add: Any) -> None:
-    add("--small-delta", type=positive, metavar="SECONDS", help="duration of the gradient pulses")
-    add("--big-delta", type=positive, metavar="SECONDS", help="separation of the gradient pulses")
-    add(
-        "--b0-threshold",
-        type=non_negative,
-        metavar="B",
-        help=f"highest b of a b0 (default {Settings.b0_threshold:g})",
-    )
-    add(
-        "--shell-tolerance",
-        type=positive,
-        metavar="B",
-        help="how far b may lie from its shell's centre (default: found from the table)",
-    )
-    add(
-        "--shells", **_SEVERAL, type=non_negative, metavar="B", help="use only these shells, and b0"
-    )
-    add("--species", help="default: the species column of participants.tsv, or human")
+    _declared(add, DESCRIPTION_OPTIONS)
 
 
-def _preprocessing(add: Any) -> None:
-    add("--ignore", **_SEVERAL, choices=CHOICES["ignore"], help="corrections to leave out")
+def _analysis(add: Any) -> None:
+    _declared(add, [ignore_option()])
+    for stage in all_stages():
+        _declared(add, stage.options)
     add(
-        "--preprocessed",
-        **_SWITCH,
-        help="leave out the corrections; implied by a derivative dataset",
-    )
-    add(
-        "--noise-model",
-        choices=CHOICES["noise_model"],
-        help="the kind of noise (default auto: found from the data)",
-    )
-    add(
-        "--fix-gradients", **_SWITCH, help="correct gradient axes that are found flipped or swapped"
-    )
-
-
-def _reconstruction(add: Any) -> None:
-    add(
-        "--models",
+        "--model-option",
         **_SEVERAL,
-        metavar="NAME",
-        help=(
-            f"of {' '.join(BUILT_IN_MODELS)}, or those of installed packages (default: the usual"
-            " ones that the protocol supports; --dry-run lists them)"
-        ),
+        metavar="MODEL.NAME=VALUE",
+        help="an option of a model from another package",
     )
-    add(
-        "--noise-floor",
-        choices=CHOICES["noise_floor"],
-        help="default: threshold for dsi, as published; rician for the others that take it",
-    )
-    add(
-        "--tensor-bmax",
-        type=positive,
-        metavar="B",
-        help="highest b of the inner tensor (default 1500) and of fwdti (default all)",
-    )
-    add(
-        "--po-bmax",
-        type=positive,
-        metavar="B",
-        help="integrate Po out to this b, which all sites reach",
-    )
-    add(
-        "--fibre-radius",
-        "--fiber-radius",
-        type=positive,
-        metavar="MICRONS",
-        help="radius of quaq's cylinders",
-    )
-    add(
-        "--dki-bmax",
-        type=positive,
-        metavar="B",
-        help="highest b of dki (default about 3000, and more in slower tissue)",
-    )
-    add(
-        "--noddi-dpar",
-        type=positive,
-        metavar="MM2/S",
-        help="diffusivity along neurites (default 0.0017; fitted in fixed tissue)",
-    )
-    add(
-        "--noddi-diso",
-        type=positive,
-        metavar="MM2/S",
-        help="diffusivity of free water (default 0.003; 0.002 in fixed tissue)",
-    )
-    add(
-        "--tissue-state",
-        choices=CHOICES["tissue_state"],
-        help="for noddi (default auto: fixed if its fibres are slower than a living brain's)",
-    )
-    add("--dsi-r2-weighted", **_SWITCH, help="weight the radial integral of dsi's ODF by r²")
-    add(
-        "--streamlines",
-        type=whole,
-        metavar="N",
-        help=f"0 for none (default {Settings.streamlines})",
-    )
-    add("--compare-shells", **_SWITCH, help="rate each combination of shells against all of them")
 
 
-def _regions(add: Any) -> None:
-    add(
-        "--segmentation",
-        choices=CHOICES["segmentation"],
-        help="default auto: FSL's fast if it is on the PATH and Po has the contrast",
-    )
-    add(
-        "--atlas",
-        **_SEVERAL,
-        type=path,
-        metavar="FILE",
-        help="label images in template space, each with its TSV",
-    )
-    add(
-        "--template",
-        type=path,
-        metavar="FILE",
-        help="a skull-stripped template, in place of ICBM 2009a",
-    )
-    add(
-        "--output-spaces",
-        nargs="*",
-        metavar="SPACE",
-        help="also write the scalar maps in 'T1w' or 'template'; 'template:dwi' adds the series",
-    )
+def _declared(add: Any, options: Iterable[Option]) -> None:
+    for option in options:
+        flags = option.flag, *option.aliases
+        if option.kind == "switch":
+            add(*flags, **_SWITCH, help=option.description)
+            continue
+        add(
+            *flags,
+            type=_TYPES.get(option.kind),
+            choices=option.choices or None,
+            metavar=option.metavar,
+            nargs=option.nargs,
+            action="extend" if option.nargs == "+" else "store",
+            help=option.description.replace("%", "%%"),
+        )
 
 
 def _cohort(add: Any) -> None:
@@ -294,12 +190,7 @@ def _running(add: Any) -> None:
     )
     add("--stop-on-first-crash", **_SWITCH, help="start nothing more once something has failed")
     add("--write-graph", **_SWITCH, help="save each scan's workflow graph in its log folder")
-    add(
-        "--random-seed",
-        type=whole,
-        metavar="N",
-        help="of tractography and permutations (default 0)",
-    )
+    _declared(add, [RANDOM_SEED])
     add("--dry-run", **_SWITCH, help="print the plan, and write nothing")
     add("--reports-only", **_SWITCH, help="rebuild the reports from the existing results")
     add("--notrack", **_SWITCH, help="accepted for other BIDS-Apps' sake; nothing is ever sent")

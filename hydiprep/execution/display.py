@@ -21,7 +21,7 @@ from hydiprep.bids.dataset import listing
 from hydiprep.bids.records import Record
 from hydiprep.planning import Plan
 
-_UNPLANNED_STEPS = 5  # merging, the mask, tables, figures and the like
+_UNPLANNED_STEPS = 4  # merging, the mask, figures and the like
 _KINDS = ("Ran", "Partly", "Skipped", "Warning", "Unsure", "Note")
 _KIND_OF_SEVERITY = {
     "fault": "Warning",

@@ -5,7 +5,7 @@ from typing import Any
 
 from hydiprep.execution import environment
 from hydiprep.execution.request import Request
-from hydiprep.settings import check_values
+from hydiprep.stages.options import check_values
 
 
 def run(

@@ -31,10 +31,10 @@ from hydiprep.io.atomic import write_json
 from hydiprep.io.tables import column_key
 from hydiprep.io.text import read_json
 from hydiprep.numerics.blocks import use_resources
-from hydiprep.planning.options import space_name
 from hydiprep.report.group import write_group_report
 from hydiprep.report.methods import write_citation
 from hydiprep.resources import available_cpus
+from hydiprep.stages.registration import space_name
 
 _OWN_CHOICES = (
     *("participant_label", "session_label", "site_column", "covariates", "test", "reference"),

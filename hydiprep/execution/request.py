@@ -1,6 +1,7 @@
 """One call of the command, or of `run`: where, on which scans, and with what resources."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
@@ -11,11 +12,17 @@ from typing import Any
 from hydiprep.bids.dataset import Dataset
 from hydiprep.bids.folders import absolute, check_folders
 from hydiprep.errors import UsageError
-from hydiprep.settings import REAL_VALUED, Settings
+from hydiprep.settings import Settings
+from hydiprep.stages.options import all_options
 
 _PATHS = (
-    *("bids_dir", "out_dir", "work_dir", "bids_filter_file", "bids_database_dir", "use_plugin"),
-    *("derivatives", "atlas", "template", "harmonisation"),
+    "bids_dir",
+    "out_dir",
+    "work_dir",
+    "bids_filter_file",
+    "bids_database_dir",
+    "use_plugin",
+    "harmonisation",
 )
 LEAST_MEGABYTES = 512
 
@@ -71,7 +78,9 @@ class Request:
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Request":
         """Sort options into the settings and the rest. One that is None keeps its default."""
-        defaults = {item.name: item.default for item in (*fields(cls), *fields(Settings))}
+        defaults = {name: option.default for name, option in all_options().items()}
+        defaults |= {item.name: item.default for item in (*fields(cls), *fields(Settings))}
+        defaults["model_option"] = ()
         for name in options.keys() - defaults.keys():
             like = "".join(f" Is it {close}?" for close in get_close_matches(name, defaults, 1))
             raise UsageError(f"there is no option {name}.{like}")
@@ -80,8 +89,7 @@ class Request:
             for name, value in options.items()
             if value is not None
         }
-        own = {item.name: given.pop(item.name) for item in fields(Settings) if item.name in given}
-        given["settings"] = replace(given.get("settings", Settings()), **own)
+        given["settings"] = _take_settings(given)
         given.setdefault("work_dir", given["out_dir"] / ".work")
         return cls(**given)
 
@@ -98,15 +106,33 @@ class Request:
         )
 
 
+def _take_settings(given: dict[str, Any]) -> Settings:
+    """Remove from ``given`` all that belongs in the settings, and return those."""
+    own = {item.name: given.pop(item.name) for item in fields(Settings) if item.name in given}
+    settings = replace(given.get("settings", Settings()), **own)
+    options = dict(settings.options)
+    for name in all_options().keys() & given.keys():
+        options[name] = given.pop(name)
+    for text in given.pop("model_option", ()):
+        parts = re.fullmatch(r"(\w+\.[\w-]+)=(.+)", str(text))
+        if not parts:
+            raise UsageError(f"--model-option takes MODEL.NAME=VALUE, and not {text!r}.")
+        options[parts[1].replace("-", "_")] = parts[2]
+    return replace(settings, options=dict(sorted(options.items())))
+
+
 def _normalised(name: str, value: Any, default: Any) -> Any:
     """Return a value as the command would have parsed it, so that either can resume the other."""
+    option = all_options().get(name)
     if isinstance(default, tuple):
         several = [value] if isinstance(value, str | os.PathLike | int | float) else value
         return tuple(_normalised(name, item, None) for item in several)
     if isinstance(default, bool) and value not in (True, False):
         raise UsageError(f"{name} must be True or False, not {value!r}.")
-    if name in _PATHS:
+    if name in _PATHS or (option and option.kind == "path"):
         return absolute(value)
     if name.endswith("_label") and not isinstance(value, str):
         raise UsageError(f'{name} must be text, such as "01", not {value!r}.')
-    return float(value) if name in REAL_VALUED and isinstance(value, int) else value
+    if option and option.is_real and isinstance(value, int):
+        return float(value)
+    return value

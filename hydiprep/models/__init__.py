@@ -27,10 +27,12 @@ from hydiprep.models.qspace.shells import fit_shells
 from hydiprep.models.registry import MODELS as MODELS
 from hydiprep.models.spec import Model, Output, Undetermined
 from hydiprep.models.water import FreeWater, estimate_free_water
+from hydiprep.options import Option
 
 __all__ = [
     "FreeWater",
     "Model",
+    "Option",
     "Output",
     "Responses",
     "Undetermined",

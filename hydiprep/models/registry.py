@@ -11,15 +11,14 @@ from typing import NamedTuple
 
 from hydiprep.errors import UsageError
 from hydiprep.models.spec import Model
-from hydiprep.settings import BUILT_IN_MODELS, IGNORABLE
+from hydiprep.settings import BUILT_IN_MODELS, BUILT_IN_STAGES, IGNORABLE_PREPROCESSING
 
 ENTRY_POINTS = "hydiprep.models"
 # Models share a namespace with the other steps of a plan, and with the nodes of a workflow.
 _OTHER_STEPS = (
-    *IGNORABLE,
-    *("preproc", "gradients", "segmentation", "tracking", "registration", "regions", "atlas"),
-    *("spaces", "anatspace", "tables", "connectivity", "comparison", "review", "figures"),
-    *("inputnode", "outputnode", "results", "start", "finish"),
+    *BUILT_IN_STAGES,
+    *IGNORABLE_PREPROCESSING,
+    *("gradients", "figures", "inputnode", "outputnode", "results", "start", "finish"),
 )
 
 

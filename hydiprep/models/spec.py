@@ -12,6 +12,8 @@ from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.timing import HOW_TO_SUPPLY
 from hydiprep.errors import UsageError
 from hydiprep.numerics.harmonics import order_for
+from hydiprep.options import Option
+from hydiprep.settings import Settings
 
 Maps = dict[str, np.ndarray]
 Kind = Literal["scalar", "series", "tensor", "unit3vector", "3vector", "dec", "sh"]
@@ -162,7 +164,7 @@ class Model:
         given those options that it names among ``noise`` (σ per voxel), ``noise_floor``,
         ``channels``, ``denoised``, ``water``, ``tensor_bmax``, ``po_bmax``, ``fibre_radius`` and
         ``tissue_state``.
-        Any other option becomes an input of its Nipype interface.
+        Any other option becomes an input of its Nipype interface; see also ``user_options``.
     outputs : tuple of Output
     unmet_requirement : callable, optional
         ``unmet_requirement(gradients, **options)`` says why a protocol cannot support the model,
@@ -188,6 +190,13 @@ class Model:
         ``calibrate(signal, gradients, **options)`` settles what the whole scan decides, such as a
         diffusivity. The fit, ``details`` and ``review`` get its result as ``calibration``. It may
         raise `Undetermined`, and the model is then skipped with that reason.
+    user_options : tuple of Option, optional
+        Parameters of the fit that the user can set, as ``--model-option MODEL.NAME=VALUE``.
+    tracked : str, optional
+        The key of an output of vectors that the tractography can follow. It does so if ``--models``
+        names this model, or if no built-in model gives peaks.
+    stopping : str, optional
+        The key of a scalar output whose low values then end the streamlines.
 
     Examples
     --------
@@ -211,6 +220,9 @@ class Model:
     needs_even_gain: bool = False
     zero_means_unfitted: bool = False
     calibrate: Callable[..., Any] | None = None
+    user_options: tuple[Option, ...] = ()
+    tracked: str | None = None
+    stopping: str | None = None
 
     def __post_init__(self) -> None:
         _require_label(self.name, "a model's name")
@@ -225,6 +237,23 @@ class Model:
         keys = [output.key.lower() for output in self.outputs]
         if len(set(keys)) < len(keys) or "derivatives" in keys:
             raise UsageError(f"{self.name}'s outputs need names of their own, and not derivatives")
+        self._require_output("tracked", self.tracked, ("3vector", "unit3vector"))
+        self._require_output("stopping", self.stopping, ("scalar",))
+        for option in self.user_options:
+            if option.name in FOUND_IN_THE_DATA or not self.takes(option.name):
+                raise UsageError(
+                    f"{self.name}'s fit has no parameter {option.name} for a user to set"
+                )
+            if option.nargs or option.parameter or option.kind == "path":
+                raise UsageError(f"{self.name}'s {option.name} must be one number, switch or text")
+            option.check(option.default)
+
+    def _require_output(self, field: str, key: str | None, kinds: tuple[str, ...]) -> None:
+        suitable = [own.key for own in self.outputs if own.kind in kinds and own.is_certain]
+        if key is not None and key not in suitable:
+            raise UsageError(
+                f"{self.name}'s {field} must name a {kinds[0]} output that it always gives"
+            )
 
     @property
     def options(self) -> dict[str, inspect.Parameter]:
@@ -239,6 +268,35 @@ class Model:
     def pick(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Return those options that are set and that the fit takes."""
         return {k: value for k, value in options.items() if value is not None and self.takes(k)}
+
+    def own_settings(self, settings: Settings) -> dict[str, Any]:
+        """Return the value of each of ``user_options``: the user's, the option's or the fit's."""
+        values = {}
+        for option in self.user_options:
+            value = settings.options.get(f"{self.name}.{option.name}", option.default)
+            parameter = self.options[option.name]
+            if value is None and parameter.default is not parameter.empty:
+                value = parameter.default
+            try:
+                values[option.name] = None if value is None else option.parse(value)
+            except UsageError as error:
+                raise UsageError(f"{self.name}.{error}") from None
+        return values
+
+    def require_option(self, name: str) -> None:
+        """Raise `UsageError` unless the user can set an option of this name."""
+        if name not in (option.name for option in self.user_options):
+            listed = "; ".join(f"{own.name} ({own.description})" for own in self.user_options)
+            raise UsageError(
+                f"the model {self.name} has no option {name}. It has {listed or 'none'}."
+            )
+
+    def missing_option(self, options: Mapping[str, Any]) -> str | None:
+        """Name an option that the fit needs and that is not among these, if there is one."""
+        for name, parameter in self.options.items():
+            if parameter.default is parameter.empty and name not in (*options, *FOUND_IN_THE_DATA):
+                return f"it needs {name}, which is not set"
+        return None
 
     def reason_against(self, gradients: Gradients, **options: Any) -> str | None:
         """Return why the protocol cannot support the model, if so."""

@@ -1,6 +1,7 @@
 """The plan of one scan."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,23 +23,11 @@ from hydiprep.findings import (
 )
 from hydiprep.models import MODELS
 from hydiprep.settings import Settings
+from hydiprep.stages import all_stages
+from hydiprep.stages.spec import Port, Step
 
 _BASE_MEMORY = 900 * 2**20  # the libraries, the template and the report
 _SERIES_COPIES, _COMPLEX_COPIES = 2.3, 3.3
-
-
-@dataclass(frozen=True)
-class Step:
-    name: str
-    title: str
-    skipped: str | None = None  # the reason
-    notes: tuple[str, ...] = ()
-    partly: str | None = None  # what it leaves undone, which is among the notes too
-    findings: tuple[Finding, ...] = ()  # what follows for the results
-
-    def stored(self) -> dict[str, Any]:
-        """Return the step as a record holds it. The record lists the findings by themselves."""
-        return {key: value for key, value in asdict(self).items() if key != "findings"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +52,9 @@ class Plan:
         What the distortion is estimated from. ``blips`` is the first pair of b0s among them.
     anatomies : tuple of Anatomy
         The T1w or T2w images, with their label images.
+    species : str or None
+    why_no_field : str or None
+        Why ``fields`` is empty.
     """
 
     scan: Scan
@@ -78,6 +70,8 @@ class Plan:
     subject: Subject = "human"
     fields: tuple[FieldSource, ...] = ()
     anatomies: tuple[Anatomy, ...] = ()
+    species: str | None = None
+    why_no_field: str | None = None
 
     @property
     def prefix(self) -> str:
@@ -93,6 +87,10 @@ class Plan:
 
     def first_running(self, names: tuple[str, ...]) -> str | None:
         return next((name for name in names if self.runs(name)), None)
+
+    def first_output(self, outputs: Iterable[Port]) -> Port | None:
+        """Return the first of these outputs whose model will run."""
+        return next((output for output in outputs if self.runs(output[0])), None)
 
     @property
     def sources(self) -> list[str]:
@@ -131,6 +129,7 @@ class Plan:
             self.mask_file,
             self.noise_file,
             self.settings.template,
+            *(value for value in self.settings.options.values() if isinstance(value, Path)),
         ]
         stamps = [(path.name, path.stat().st_size, path.stat().st_mtime) for path in files if path]
         usual = asdict(Settings())  # left out, as another version may have more of them
@@ -187,7 +186,21 @@ class Plan:
                 for word in sidecars.strings(run.metadata, key)
             ),
             "segmenter": self.segmenter if self.runs("segmentation") else None,
+            "options": self._options(),
         }
+
+    def _options(self) -> dict[str, dict[str, Any]]:
+        """Return the options without a field in the settings, by the stage or model that runs."""
+        chosen = {
+            name: MODELS[name].own_settings(self.settings) for name in MODELS if self.runs(name)
+        }
+        for stage in all_stages():
+            if stage.is_active(self.runs):
+                own = [
+                    option for option in stage.options if not hasattr(self.settings, option.name)
+                ]
+                chosen[stage.name] = {option.name: self.settings.value(option) for option in own}
+        return {name: values for name, values in chosen.items() if values}
 
     def _inner_bmax(self) -> int | None:
         tensor = MODELS["tensor"]

@@ -5,17 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
-
 from hydiprep.acquisition.gradient_files import read_columns
 from hydiprep.acquisition.gradients import B0_THRESHOLD
 from hydiprep.acquisition.low_shells import threshold_below_shell
-from hydiprep.anatomy.labels.images import find_label_table, read_labels
-from hydiprep.bids import names, sidecars, supplied
-from hydiprep.bids.anatomical import find_anatomies
+from hydiprep.bids import names, sidecars
 from hydiprep.bids.dataset import Dataset, is_preprocessed, listing
 from hydiprep.bids.fieldmaps import Fieldmaps
-from hydiprep.bids.participants import kind_of_subject, read_participants
+from hydiprep.bids.participants import read_participants
 from hydiprep.bids.records import Record
 from hydiprep.bids.runs import Run, read_runs
 from hydiprep.bids.scans import Scan, group_runs
@@ -26,12 +22,14 @@ from hydiprep.findings import (
 )
 from hydiprep.io.images import Image
 from hydiprep.io.tables import Row
-from hydiprep.io.volumes import read_volume
 from hydiprep.models import MODELS
-from hydiprep.planning import options, steps, unused
+from hydiprep.planning import unused
 from hydiprep.planning.plan import Plan
+from hydiprep.planning.scan_planning import plan_scan
 from hydiprep.preproc.motion import estimation as motion
 from hydiprep.settings import Settings
+from hydiprep.stages import all_stages
+from hydiprep.stages.options import check_values
 
 
 @dataclass
@@ -81,7 +79,10 @@ def survey(
     dataset: Dataset, settings: Settings, subjects: Sequence[str], verify: bool = True
 ) -> Survey:
     """Without ``verify``, images are not read through, so a truncated one is found only later."""
-    options.check_settings(settings)
+    check_values(settings)
+    for stage in all_stages():
+        if stage.check_settings:
+            stage.check_settings(settings)
     surveyor = _Surveyor(
         dataset, replace(settings, preprocessed=True) if dataset.is_derivative else settings, verify
     )
@@ -179,7 +180,10 @@ class _Surveyor:
                 continue
             try:
                 own_settings = _settings_for(scan.runs, settings)
-                plans.append(self._plan(scan, own_settings, fieldmaps, traits, left_out))
+                scan = self._note_threshold(scan, settings)
+                plans.append(
+                    plan_scan(scan, own_settings, self._dataset, fieldmaps, traits, left_out)
+                )
             except Exception as error:
                 self._fail(scan.prefix, [run.path for run in scan.runs], error)
         self.result.plans += plans
@@ -208,98 +212,14 @@ class _Surveyor:
                 thresholds.append(threshold_below_shell(*table) or B0_THRESHOLD)
         return replace(self._settings, b0_threshold=min(thresholds))
 
-    def _plan(
-        self,
-        scan: Scan,
-        settings: Settings,
-        fieldmaps: Fieldmaps,
-        traits: Row,
-        warnings: list[Finding],
-    ) -> Plan:
-        species = settings.species or traits.get("species")
-        root, bval_file = self._dataset.root, scan.runs[0].bval_file
-        if settings.b0_threshold != self._settings.b0_threshold:
-            note = (
-                f"--b0-threshold was lowered to {settings.b0_threshold:g}, to keep a shell under"
-                f" b = {B0_THRESHOLD:g}"
-            )
-            scan = replace(scan, notes=(*scan.notes, note))
-        if not scan.gradients.is_b0.any():
-            lowest = f"its lowest b is {scan.gradients.bvals.min():g}"
-            raise InputError(
-                bval_file, f"has no b0 volume: {lowest}. Add one, or raise --b0-threshold."
-            )
-        if not scan.gradients.clusters:
-            raise InputError(
-                bval_file,
-                f"has no weighted volume above --b0-threshold {settings.b0_threshold:g}. Are its"
-                " b-values in s/mm²?",
-            )
-        scan = _keep_shells(scan, settings.shells)
-        folders = list(settings.derivatives)
-        if self._dataset.is_derivative or is_preprocessed(scan.reference.path):
-            folders.append(root)
-        mask_file, noise_file = (
-            supplied.find_mask(scan, folders),
-            supplied.find_noise_map(scan, folders),
+    def _note_threshold(self, scan: Scan, settings: Settings) -> Scan:
+        if settings.b0_threshold == self._settings.b0_threshold:
+            return scan
+        note = (
+            f"--b0-threshold was lowered to {settings.b0_threshold:g}, to keep a shell under"
+            f" b = {B0_THRESHOLD:g}"
         )
-        if noise_file:
-            Image(noise_file).verify()
-        sidecars.stated_channels(scan.reference.metadata, scan.reference.path)
-        label_images = supplied.find_label_images(
-            scan, settings.derivatives, list(map(options.atlas_name, settings.atlas))
-        )
-        taken = [*supplied.RESERVED_NAMES, *label_images, *map(options.atlas_name, settings.atlas)]
-        anatomies, unusable = (
-            ([], [])
-            if settings.ignores("anat")
-            else find_anatomies(scan, root, settings.derivatives, taken)
-        )
-        all_labels = [
-            *label_images.values(),
-            *(p for own in anatomies for p in own.labels.values()),
-        ]
-        for path in filter(None, [mask_file, *all_labels]):
-            read_volume(path)
-        for table in filter(None, map(find_label_table, all_labels)):
-            read_labels(table)
-        warnings = [*scan.warnings(), *warnings, *unusable]
-        if settings.derivatives and not (mask_file or noise_file or all_labels):
-            warnings.append(finding("derivatives-unused"))
-
-        fields = "--ignore" if settings.ignores("fieldmaps") else fieldmaps.sources(scan.runs)
-        sources = () if isinstance(fields, str) else tuple(fields)
-        pairs = ((own.blips[0], own.blips[1]) for own in sources if own.blips)
-        linked = (path for run in scan.runs for path in fieldmaps.linked(run))
-        warnings += [
-            finding("fieldmap-unusable", file=p.name, reason=fieldmaps.faults[p])
-            for p in linked
-            if p in fieldmaps.faults
-        ][:1]
-        models = list(steps.model_steps(scan, settings))
-        anatomy = steps.anatomy_steps(
-            scan, settings, species, steps.require_models(models), bool(all_labels)
-        )
-        return Plan(
-            scan,
-            settings,
-            root,
-            (
-                *steps.correction_steps(scan, settings, fields),
-                *models,
-                *steps.coregistration_steps(scan, settings, anatomies),
-                *anatomy,
-            ),
-            tuple(dict.fromkeys(warnings)),
-            next(pairs, None),
-            mask_file,
-            label_images,
-            options.segmenter(settings),
-            noise_file,
-            kind_of_subject(species, traits.get("age")),
-            sources,
-            tuple(anatomies),
-        )
+        return replace(scan, notes=(*scan.notes, note))
 
 
 def _settings_for(runs: Sequence[Run], settings: Settings) -> Settings:
@@ -317,22 +237,3 @@ def _require_own_folder(path: Path, root: Path) -> None:
         raise InputError(
             path, "is named for another subject or session than its folder. Rename it."
         )
-
-
-def _keep_shells(scan: Scan, wanted: Sequence[float]) -> Scan:
-    gradients = scan.gradients
-    if not wanted:
-        return scan
-    keep = gradients.is_b0.copy()
-    for b in (b for b in wanted if b > gradients.b0_threshold):
-        nearest = min(gradients.clusters, key=lambda shell: abs(shell.b - b))
-        if abs(nearest.b - b) > (gradients.shell_tolerance or max(100, 0.06 * b)):
-            raise UsageError(f"--shells {b:g} matches no shell. There are {gradients.describe()}.")
-        keep[nearest.volumes] = True
-    parts = np.split(keep, np.cumsum([len(run.volumes) for run in scan.runs])[:-1])
-    return replace(
-        scan,
-        runs=tuple(
-            run.select(part) for run, part in zip(scan.runs, parts, strict=True) if part.any()
-        ),
-    )

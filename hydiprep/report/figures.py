@@ -1,45 +1,49 @@
 """Drawing a scan's figures. One that cannot be drawn leaves a note, and costs nothing else."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from pkgutil import resolve_name
+from typing import Any, get_args
 
 from hydiprep.bids import names
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record
 from hydiprep.errors import explain
 from hydiprep.io.atomic import write_bytes, write_json
-from hydiprep.report import charts, fibres, noise, panels, planes, review
-from hydiprep.report.maps import Maps
+from hydiprep.report import panels
 from hydiprep.report.panels import Panel
 from hydiprep.report.results import NotMade, ScanResults
+from hydiprep.stages import all_stages
+from hydiprep.stages.spec import Part, Table
 
 _LOG = logging.getLogger("hydiprep")
-_SECTIONS: dict[str, Callable[[ScanResults], Iterable[Panel]]] = {
-    "q-space sampling": charts.sampling,
-    "Noise": noise.noise_table,
-    "SNR per shell": charts.snr,
-    "Signal decay": charts.decay,
-    "Brain mask": lambda scan: Maps(scan, margin=0.08).mask(),
-    "Raw and corrected": lambda scan: Maps(scan, margin=0.08).comparison(),
-    "Motion and outliers": charts.motion,
-    "Distortion": lambda scan: Maps(scan).distortion(),
-    "Residuals": review.residuals,
-    "Ranges": review.ranges,
-    "Maps": lambda scan: Maps(scan).overview(),
-    "Shell means": lambda scan: Maps(scan).shells(),
-    "Fast and slow diffusion": lambda scan: Maps(scan).biexponential(),
-    "Other models": lambda scan: Maps(scan).other_models(),
-    "Tissue histograms": charts.histograms,
-    "Crossing fibres": fibres.glyphs,
-    "Anatomical image": lambda scan: Maps(scan).anatomy(),
-    "Segmentation and regions": lambda scan: Maps(scan).regions(),
-    "Mask and regions in three planes": planes.three_planes,
-    "Tractogram": fibres.tractogram,
-    "Comparison of shells": charts.shell_comparison,
-    "Regions": charts.region_tables,
-}
+_MOST_ROWS = 200  # of a table that is shown as it is
+Draw = Callable[[ScanResults], Iterable[Panel]]
+
+
+def declared_sections() -> dict[str, Draw]:
+    """Return what draws each section of the stages, by its title and in the order of the page."""
+    parts: dict[str, dict[str, Draw]] = {part: {} for part in get_args(Part)}
+    for stage in all_stages():
+        for section in stage.sections:
+            parts[section.part][section.title] = resolve_name(f"hydiprep.report.{section.draw}")
+        for table in stage.tables:
+            if table.title:
+                parts["tables"][table.title] = partial(_plain_tables, table)
+    return {title: draw for part in parts.values() for title, draw in part.items()}
+
+
+def _plain_tables(table: Table, scan: ScanResults) -> Iterator[Panel]:
+    for ending in scan.endings(f"_{table.suffix}.tsv"):
+        rows = scan.table(names.stem(ending))
+        caption = f"{table.description}, from {ending}."
+        if len(rows) > _MOST_ROWS:
+            caption += f" These are the first {_MOST_ROWS} of its {len(rows)} rows."
+        if rows:
+            cells = [list(row.values()) for row in rows[:_MOST_ROWS]]
+            yield panels.table(list(rows[0]), cells, caption)
 
 
 def draw_figures(
@@ -48,9 +52,11 @@ def draw_figures(
     """``each`` is like `map`, and may draw the sections side by side."""
     scan, index = ScanResults(out_dir, record), ScanFolder(out_dir, record.prefix).figure_index
 
+    declared = declared_sections()
+
     def attempt(title: str) -> list[Panel]:
         try:
-            return list(_SECTIONS[title](scan))
+            return list(declared[title](scan))
         except NotMade:
             return []
         except Exception as error:
@@ -58,8 +64,8 @@ def draw_figures(
             return [panels.note(f"This figure could not be drawn: {explain(error)}")]
 
     # The slowest come late in the page. Begun last, they would leave the other cores idle.
-    sections, backwards = [], list(each(attempt, list(reversed(_SECTIONS))))
-    for title, drawn in zip(_SECTIONS, reversed(backwards), strict=True):
+    sections, backwards = [], list(each(attempt, list(reversed(declared))))
+    for title, drawn in zip(declared, reversed(backwards), strict=True):
         for number, picture in enumerate(pictures(drawn), start=1):
             name = f"{record.prefix}_desc-{names.label(title.title())}{number}_figure.webp"
             picture["image"] = write_bytes(index.with_name(name), picture["image"]).name

@@ -1,35 +1,11 @@
-"""The noise model and the coil's gain: their part of the report and of the methods text."""
+"""The noise model's part of the report."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from hydiprep.preproc.noise.model import name_of
 from hydiprep.report import panels
 from hydiprep.report.panels import Panel
 from hydiprep.report.results import NotMade, ScanResults
-
-_SOURCES = {
-    "air": "the background",
-    "fluid": "the signal floor in fluid",
-    "MP-PCA": "the scatter in tissue, by Marchenko-Pastur PCA [@veraart2016]",
-    "residuals": "the residuals in tissue",
-    "sidecar": "the sidecar",
-    "supplied": "a supplied map",
-}
-_KIND_SOURCES = {
-    "air": "was found to be {}, from the moments of the background [@stjean2020]",
-    "fluid": "was found to be {}, from the moments of fluid at the highest b [@stjean2020]",
-    "negative samples": "was found to be {}, from its negative samples",
-    "stated": "was stated to be {}",
-    "assumed": "was assumed to be {}",
-}
-
-
-def noise_sentence(quality: dict[str, Any]) -> str:
-    kind = _KIND_SOURCES[quality["NoiseChannelsSource"]].format(name_of(quality["NoiseChannels"]))
-    before = "The data had been denoised before. " if quality["DenoisedBefore"] else ""
-    source = _SOURCES[quality["NoiseSource"]]
-    return f"{before}The noise {kind}, and its level was taken from {source}."
 
 
 def noise_table(scan: ScanResults) -> Iterator[Panel]:

@@ -13,7 +13,7 @@ from tests.support import QUICK, add_run, derivative, new_dataset, record
 def test_a_figure_that_fails_is_logged_with_its_traceback(tmp_path, monkeypatch, caplog):
     add_run(new_dataset(tmp_path / "bids"), "sub-01")
     participant(tmp_path / "bids", out := tmp_path / "out", *QUICK)
-    monkeypatch.setattr(figures, "_SECTIONS", {"Broken": lambda scan: [1 / 0]})
+    monkeypatch.setattr(figures, "declared_sections", lambda: {"Broken": lambda scan: [1 / 0]})
     with caplog.at_level(logging.ERROR, "hydiprep"):
         figures.draw_figures(out, load_record(out, "sub-01"))
     assert "Traceback" in caplog.text and "ZeroDivisionError" in caplog.text

@@ -1,70 +1,89 @@
 """Differences in protocol that make the measures of a cohort's scans incomparable."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hydiprep.bids.dataset import listing
+from hydiprep.bids.records import Record
 from hydiprep.cohort.tables.members import Member
 from hydiprep.cohort.tables.traits import level_of
 from hydiprep.findings import Finding, finding
+from hydiprep.stages import all_stages
+from hydiprep.stages.options import all_options
+from hydiprep.stages.spec import Comparison
 
 Protocol = dict[str, Any]  # a row of protocols.tsv
 
 # If a column has more values than this, a message gives only the lowest and the highest.
 _MAX_VALUES_SHOWN = 6
 
-_ALL = "every measure"
-# Column, the relative difference that matters (None: any), and what then does not compare.
-_DIFFERENCES = (
-    (
-        "po_bmax",
-        0.03,
-        (
-            "po and rtop, and the tissue classes made from them{axial}. Rerun every site with"
-            " --po-bmax {least}"
-        ),
-    ),
-    (
-        "b_max",
-        0.03,
-        "whatever rests on the outer shells, such as the tensor of all shells, biexp, GFA and QA",
-    ),
-    ("inner_bmax", 0.05, "the inner tensor; see --tensor-bmax"),
-    ("dki_bmax", 0.05, "every map of dki. Rerun every site with --dki-bmax {least}"),
-    ("noddi_bmax", 0.1, "the maps of noddi, by a little, as tissue is not just what it assumes"),
-    ("noddi_dpar", 0.02, "every map of noddi; use one --noddi-dpar"),
-    ("noddi_diso", 0.02, "noddi's fwf and ndi; use one --noddi-diso"),
-    ("noddi_immobile", None, "every map of noddi; use one --tissue-state"),
-    (
-        "diffusion_time",
-        0.05,
-        "rtop, msd and fwhm{axial}; restricted diffusion shifts po and md too",
-    ),
-    ("echo_time", 0.1, "signal fractions (biexp, csd) and QA"),
-    ("segmenter", None, "the tissue tables; use one --segmentation"),
-    (
-        "tissue_features",
-        None,
-        (
-            "the tissue tables. Rerun every site with one version, and with one --po-bmax; if they"
-            " still differ, Po's contrast is near its limit, so lower that"
-        ),
-    ),
-    ("noise_floor", None, "po, md and the fibre models; use one --noise-floor"),
-    (
-        "noise_model",
-        None,
-        "tensor, shells, biexp and qball, which take the signal with its floor; and po, as far as"
-        " po_error in qc.tsv says",
-    ),
-    ("coil_gain", None, "QA and the amplitudes of gqi, decon and csd; use one --ignore bias"),
-    ("corrections", None, _ALL + ", by a little"),
-    ("b0_threshold", None, _ALL + ", if a shell lies between them"),
-    ("models", None, "those of the models that some scans lack, which are n/a there"),
-    ("packages", None, "the maps of those packages' models; rerun with one version of each"),
-    ("version", None, _ALL + ", possibly; rerun with one version"),
+# Released columns keep their places, for readers that count them. Any other follows, if it is used.
+_FIXED_COLUMNS = (
+    *("site", "scanner", "n_volumes", "shells", "b_max", "po_bmax", "inner_bmax", "small_delta"),
+    *("big_delta", "diffusion_time", "echo_time", "voxel_size", "corrections", "noise_floor"),
+    *("segmenter", "b0_threshold", "models", "version", "n_scans", "noise_model", "coil_gain"),
+    "tissue_features",
 )
+
+
+def _diffusion_time(record: Record, quality: Mapping[str, Any]) -> float | None:
+    small, big = record.protocol["small_delta"], record.protocol["big_delta"]
+    return round(big - small / 3, 5) if small and big else None
+
+
+# These belong to no stage.
+_OF_THE_SCAN = (
+    Comparison(
+        "b_max",
+        lambda record, quality: record.protocol["b_max"],
+        "whatever rests on the outer shells, such as the tensor of all shells, biexp, GFA and QA",
+        tolerance=0.03,
+    ),
+    Comparison(
+        "diffusion_time",
+        _diffusion_time,
+        "rtop, msd and fwhm{axial}; restricted diffusion shifts po and md too",
+        tolerance=0.05,
+    ),
+    Comparison(
+        "echo_time",
+        lambda record, quality: record.protocol["echo_time"],
+        "signal fractions (biexp, csd) and QA",
+        tolerance=0.1,
+    ),
+    Comparison(
+        "b0_threshold",
+        lambda record, quality: record.settings["b0_threshold"],
+        "every measure, if a shell lies between them",
+    ),
+    Comparison(
+        "version",
+        lambda record, quality: record.version,
+        "every measure, possibly; rerun with one version",
+    ),
+)
+
+
+def _comparisons(members: Sequence[Member]) -> list[Comparison]:
+    """Return what the stages declare, and a comparison for each option that the records list."""
+    options: set[tuple[str, str]] = set()
+    for member in members:
+        for owner, values in member.record.protocol.get("options", {}).items():
+            options.update((owner, name) for name in values)
+    of_stages = [comparison for stage in all_stages() for comparison in stage.comparisons]
+    return [*of_stages, *(_option_comparison(*option) for option in sorted(options)), *_OF_THE_SCAN]
+
+
+def _option_comparison(owner: str, name: str) -> Comparison:
+    def value(record: Record, quality: Mapping[str, Any]) -> str | None:
+        values = record.protocol.get("options", {}).get(owner, {})
+        if name not in values:
+            return None
+        return "not set" if values[name] is None else str(values[name])
+
+    column = name if name in all_options() else f"{owner}.{name}"
+    return Comparison(column, value, f"the results of {owner}; run every scan with one value")
 
 
 def audit_protocols(members: Sequence[Member]) -> tuple[list[Protocol], list[Finding]]:
@@ -74,16 +93,17 @@ def audit_protocols(members: Sequence[Member]) -> tuple[list[Protocol], list[Fin
     if any(_has_axial_maps(member) for member in members):
         axial = ", with rtap and rtpp"
     findings = []
-    for column, tolerance, consequence in _DIFFERENCES:
+    for comparison in _comparisons(members):
+        column = comparison.column
         sites_by_value = _sites_by_value(rows, column)
-        if not _values_differ(list(sites_by_value), tolerance):
+        if not _values_differ(list(sites_by_value), comparison.tolerance):
             continue
         findings.append(
             finding(
                 "protocols-differ",
                 column=column,
                 where=_describe_values(column, sites_by_value),
-                consequence=consequence.format(least=min(sites_by_value), axial=axial),
+                consequence=comparison.affects.format(least=min(sites_by_value), axial=axial),
             )
         )
     return rows, findings
@@ -91,16 +111,13 @@ def audit_protocols(members: Sequence[Member]) -> tuple[list[Protocol], list[Fin
 
 def protocol_table(members: Sequence[Member]) -> list[Protocol]:
     """Return a row for each protocol at each site, with its number of scans."""
-    model_settings = [_model_settings(member) for member in members]
-    used_columns = set()
-    for settings in model_settings:
-        used_columns.update(column for column, value in settings.items() if value)
-
-    counts: Counter[tuple[tuple[str, Any], ...]] = Counter()
-    for member, settings in zip(members, model_settings, strict=True):
-        protocol = _protocol(member)
-        protocol |= {column: settings[column] for column in settings if column in used_columns}
-        counts[tuple(protocol.items())] += 1
+    comparisons = _comparisons(members)
+    protocols = [_protocol(member, comparisons) for member in members]
+    columns = list(_FIXED_COLUMNS)
+    for column in (comparison.column for comparison in comparisons):
+        if column not in columns and any(own[column] is not None for own in protocols):
+            columns.append(column)
+    counts = Counter(tuple((column, own[column]) for column in columns) for own in protocols)
     rows = [dict(items) | {"n_scans": count} for items, count in counts.items()]
     return sorted(rows, key=lambda row: str(row["site"]))
 
@@ -108,11 +125,12 @@ def protocol_table(members: Sequence[Member]) -> list[Protocol]:
 def changed_protocols(learnt: list[Protocol], members: Sequence[Member]) -> list[Finding]:
     """Report the scans whose protocol matches none that their site had in the ``learnt`` rows."""
     scans_by_change = defaultdict(list)
+    comparisons = _comparisons(members)
     for member in members:
-        protocol = _protocol(member) | _model_settings(member)
+        protocol = _protocol(member, comparisons)
         site = level_of("site", str(member.site))
         earlier = [row for row in learnt if level_of("site", str(row.get("site"))) == site]
-        changes = [_changed_columns(protocol, row) for row in earlier]
+        changes = [_changed_columns(protocol, row, comparisons) for row in earlier]
         fewest_changes = min(changes, key=len, default=[])
         if fewest_changes:
             scans_by_change[", ".join(fewest_changes)].append(member.record.prefix)
@@ -122,10 +140,10 @@ def changed_protocols(learnt: list[Protocol], members: Sequence[Member]) -> list
     ]
 
 
-def _changed_columns(now: Protocol, earlier: Protocol) -> list[str]:
+def _changed_columns(now: Protocol, earlier: Protocol, comparisons: list[Comparison]) -> list[str]:
     tolerances: dict[str, float | None] = {"scanner": None, "voxel_size": None}
-    for column, tolerance, _ in _DIFFERENCES:
-        tolerances[column] = tolerance
+    for comparison in comparisons:
+        tolerances[comparison.column] = comparison.tolerance
     changed = []
     for column, tolerance in tolerances.items():
         values = [now.get(column), earlier.get(column)]
@@ -166,62 +184,17 @@ def _has_axial_maps(member: Member) -> bool:
     return any("_param-rtap_" in name for name in member.record.files)
 
 
-def _protocol(member: Member) -> Protocol:
+def _protocol(member: Member, comparisons: list[Comparison]) -> Protocol:
     """Return how a scan was acquired and processed."""
-    record, protocol = member.record, member.record.protocol
-    po_bmax = None
-    if record.ran("qspace") or record.ran("dsi"):
-        po_bmax = round(record.settings["po_bmax"] or protocol["b_max"])
-    diffusion_time = None
-    if protocol["small_delta"] and protocol["big_delta"]:
-        diffusion_time = round(protocol["big_delta"] - protocol["small_delta"] / 3, 5)
-    tissue_features = None
-    if record.ran("segmentation"):
-        # A record without this key is from a release that always segmented Po.
-        tissue_features = " ".join(protocol.get("tissue_features", ["Po"]))
-    corrections = filter(record.ran, ("denoise", "gibbs", "motion", "fieldmaps"))
-    return {
+    protocol = member.record.protocol
+    described = {
         "site": member.site,
         "scanner": protocol["scanner"],
         "n_volumes": protocol["n_volumes"],
         "shells": " ".join(str(b) for b in protocol["shells"]),
-        "b_max": protocol["b_max"],
-        "po_bmax": po_bmax,
-        "inner_bmax": protocol["inner_bmax"],
         "small_delta": protocol["small_delta"],
         "big_delta": protocol["big_delta"],
-        "diffusion_time": diffusion_time,
-        "echo_time": protocol["echo_time"],
         "voxel_size": " × ".join(f"{size:g}" for size in protocol["voxel_size"]),
-        "corrections": " ".join(corrections) or "none",
-        "noise_floor": record.settings["noise_floor"] or "default",
-        "segmenter": protocol["segmenter"],
-        "b0_threshold": record.settings["b0_threshold"],
-        "models": " ".join(record.models),
-        "version": record.version,
-        # This is the last column of release 1.0. New ones follow it, so that none changes place.
         "n_scans": 0,
-        "noise_model": _noise_model(member.quality),
-        "coil_gain": "corrected" if record.ran("bias") else "left",
-        "tissue_features": tissue_features,
     }
-
-
-def _noise_model(quality: dict[str, Any]) -> str:
-    """Name the noise model, coarsely enough that all scans of one scanner get the same name."""
-    if "NoiseModel" not in quality:
-        return "rician"  # Release 1.0 assumed this.
-    if quality["DenoisedBefore"]:
-        return quality["NoiseModel"] + ", denoised before"
-    return quality["NoiseModel"]
-
-
-def _model_settings(member: Member) -> Protocol:
-    """Return the columns that apply only if a certain model was fitted, and None if it was not."""
-    protocol = member.record.protocol
-    settings: Protocol = {"noddi_bmax": None}
-    if "noddi_dpar" in protocol:
-        settings["noddi_bmax"] = protocol["b_max"]
-    for column in ("dki_bmax", "noddi_dpar", "noddi_diso", "noddi_immobile", "packages"):
-        settings[column] = protocol.get(column) or None
-    return settings
+    return described | {own.column: own.value(member.record, member.quality) for own in comparisons}

@@ -22,6 +22,7 @@ from hydiprep.findings import (
 )
 from hydiprep.planning import Plan, Survey
 from hydiprep.report.methods import write_citation
+from hydiprep.stages import table_suffixes
 
 _MOST_LANES = 4  # the graph is seldom wider
 
@@ -57,7 +58,7 @@ class Supervisor:
 
     def run(self, cores: int, memory: int) -> int:
         """Run every scan, print the summary, and return the exit status."""
-        describe_dataset(self._out_dir, self._request.bids_dir)
+        describe_dataset(self._out_dir, self._request.bids_dir, table_suffixes())
         for notice in self._survey.notices:
             self._display.say(notice)
         queue = deque(self._scans)

@@ -1,0 +1,70 @@
+"""Label images in template space."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hydiprep.bids import names
+from hydiprep.errors import InputError
+from hydiprep.options import Option
+from hydiprep.settings import Settings
+from hydiprep.stages.labels import import_task
+from hydiprep.stages.spec import (
+    Stage,
+    Task,
+    Upstream,
+)
+
+if TYPE_CHECKING:
+    from hydiprep.planning import Plan
+
+
+def atlas_name(path: Path) -> str:
+    return names.label_for_image(path, "atlas", "seg")
+
+
+def _check_settings(settings: Settings) -> None:
+    from hydiprep.anatomy.labels.images import find_label_table, read_labels
+    from hydiprep.bids.supplied import RESERVED_NAMES
+    from hydiprep.io.images import Image
+
+    taken = set(RESERVED_NAMES)
+    for atlas in settings.atlas:
+        Image(atlas).verify()
+        table = find_label_table(atlas)
+        if table is None:
+            raise InputError(atlas, f"has no label table. Put {names.stem(atlas)}.tsv beside it.")
+        read_labels(table)
+        name = atlas_name(atlas)
+        if name in taken:
+            raise InputError(atlas, f"would be named {name}, which is taken. Rename it.")
+        taken.add(name)
+
+
+def _tasks(plan: Plan, upstream: Upstream) -> Iterator[Task]:
+    transform = {"transform_file": ("registration", "from_template_file")}
+    for path in plan.settings.atlas:
+        yield import_task(atlas_name(path), path, transform, in_template=True)
+
+
+STAGE = Stage(
+    name="atlas",
+    title="Atlases",
+    work="hydiprep.interfaces:ImportLabels",
+    tasks=_tasks,
+    needs=("registration",),
+    options=(
+        Option(
+            "atlas",
+            "path",
+            "label images in template space, each with its TSV",
+            metavar="FILE",
+            nargs="+",
+        ),
+    ),
+    check_settings=_check_settings,
+    wanted=lambda plan: bool(plan.settings.atlas),
+    gives_labels=True,
+)
