@@ -6,7 +6,7 @@ JOBS ?= 2
 # Each worker takes whole files, in the order of tests/durations.tsv: the slowest first.
 PYTEST = $(VENV)/bin/pytest -n $(JOBS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-quick test-services studies durations lint docs pictures bench image image-test clean
+.PHONY: demo test test-quick test-services studies durations lint docs reference pictures bench image image-test clean
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/hydiprep bids_examples/hydi demo participant
@@ -34,6 +34,9 @@ lint: $(VENV)/.installed-test
 
 docs: $(VENV)/.installed-test
 	$(VENV)/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+
+reference: $(VENV)/.installed
+	NIPYPE_NO_ET=1 $(VENV)/bin/python docs/reference.py
 
 pictures: $(VENV)/.installed
 	rm -rf build/pictures

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from hydiprep.stages.spec import (
     SERIES,
+    Needs,
     Stage,
     Task,
     Upstream,

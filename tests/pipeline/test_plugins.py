@@ -6,8 +6,11 @@ import sys
 from pathlib import Path
 
 import nibabel as nib
+import numpy as np
 import pytest
 
+from hydiprep.simulate import Phantom, scan
+from hydiprep.simulate.schemes import shelled
 from tests.commands import call, command, participant, participant_process
 from tests.support import (
     ROOT,
@@ -36,6 +39,19 @@ def fit(signal, gradients, noise):
     return {"odd": np.where(count % 4 == 3, np.nan, count % 2)}
 
 MODEL = Model("patchy", "<b>Patchy</b>", fit, (Output("odd", "1", "<i>odd</i>"),))
+"""
+ALONG_AN_AXIS = """
+import numpy as np
+from hydiprep.models import Model, Option, Output
+
+def fit(signal, gradients, axis):
+    return {"dir": np.tile(np.eye(3)[axis], (len(signal), 1)), "weight": signal[:, 0]}
+
+MODEL = Model(
+    "straight", "Straight", fit,
+    (Output("dir", "1", "One axis", "unit3vector"), Output("weight", "arbitrary", "b0")),
+    user_options=(Option("axis", "whole", "0 to 2", default=0),), tracked="dir", stopping="weight",
+)
 """
 
 
@@ -111,6 +127,27 @@ def test_the_group_level_names_two_versions_of_a_package(bids, tmp_path):
         (site / "its_helper.py").write_text(f"EDIT = '{label}'")
         participant_process(bids, out, *FEW, "patchy", "--participant-label", label, env=env)
     assert "packages differs" in command("hydiprep", bids, out, "group")
+
+
+def test_a_package_has_an_option_and_feeds_the_tractography(tmp_path):
+    phantom = Phantom(shelled([1000], [12], 2), (8, 8, 8), (22, 26, 20), noise=15)
+    bids, out = new_dataset(tmp_path / "bids"), tmp_path / "out"
+    for subject in ("sub-01", "sub-02"):
+        add_run(bids, subject, scan(phantom).series, phantom.gradients, phantom.grid.affine)
+    env = add_package(tmp_path / "site", "straight", ALONG_AN_AXIS)
+    options = ("--preprocessed", "--streamlines", 50, "--species", "phantom")
+    options += ("--models", "tensor", "straight")
+    for label, chosen, axis in (("01", (), 0), ("02", ("--model-option", "straight.axis=1"), 1)):
+        participant_process(bids, out, *options, *chosen, "--participant-label", label, env=env)
+        path = derivative(out, f"sub-{label}", "model-straight_streamlines.tck")
+        spans = np.array([np.ptp(line, axis=0) for line in nib.streamlines.load(path).streamlines])
+        assert (spans[:, axis] > 8).all() and np.delete(spans, axis, axis=1).max() < 1e-3
+    assert sidecar(out, "sub-02", "model-straight_param-dir_dwimap")["Model"]["Options"] == {
+        "axis": 1
+    }
+    assert "straight.axis" in printed(command("hydiprep", bids, out, "group"), "protocols-differ")
+    for wrong, cause in (("straight.axes=1", "It has axis"), ("straight.axis=0.5", "whole number")):
+        assert cause in participant_process(bids, out, "--model-option", wrong, env=env, status=2)
 
 
 def test_packages_that_fail_to_load_are_named_and_the_rest_run(bids, tmp_path):

@@ -1,6 +1,7 @@
 """The manual describes today's product."""
 
 import re
+import runpy
 
 import pytest
 
@@ -21,13 +22,20 @@ def output_rows():
             )
 
 
+def test_the_generated_pages_are_current():
+    reference = runpy.run_path(str(ROOT / "docs/reference.py"))
+    for name in reference["PAGES"]:
+        assert (ROOT / "docs" / name).read_text() == reference["page_text"](name), "make reference"
+
+
 def test_every_map_is_in_the_output_reference():
     listed = (ROOT / "docs/outputs.md").read_text().splitlines()
     assert [row for row in output_rows() if row not in listed] == []
 
 
 def test_every_option_and_model_is_in_the_usage():
-    usage, parser = (ROOT / "docs/usage.md").read_text(), build_parser()
+    usage = "".join((ROOT / "docs" / name).read_text() for name in ("usage.md", "stages.md"))
+    parser = build_parser()
     assert [
         a.dest
         for a in parser._actions
