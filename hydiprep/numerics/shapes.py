@@ -75,7 +75,16 @@ def surroundings(mask: np.ndarray, zooms: np.ndarray, share: float) -> np.ndarra
 
 
 def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
+    """Return the slices of the smallest box that holds a mask."""
     return ndimage.find_objects(mask.astype(np.uint8))[0]
+
+
+def pad_from_box(values: np.ndarray, box: tuple[slice, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """Extend the values of a box to the whole image, by repeating those at the box's edges."""
+    margins = []
+    for piece, length in zip(box, shape, strict=True):
+        margins.append((piece.start, length - piece.stop))
+    return np.pad(values, margins, mode="edge")
 
 
 def voxels_in(series: np.ndarray, mask: np.ndarray) -> np.ndarray:

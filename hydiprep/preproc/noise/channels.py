@@ -1,54 +1,69 @@
-"""Which distribution the noise has, from the voxels that hold nothing else."""
+"""Measure the distribution of the noise, in voxels that have no signal."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from hydiprep.numerics import chi
-from hydiprep.preproc.noise.correlation import THROUGH_SLICES, variance_lost
-from hydiprep.preproc.noise.dark_voxels import Darkest, DarkVoxels
+from hydiprep.preproc.noise.correlation import is_interpolated, variance_lost
+from hydiprep.preproc.noise.dark_voxels import DarkestVoxels, DarkVoxels
 
-# Gaussian noise makes half of the samples negative, and interpolating magnitudes under 3%.
-_NEGATIVE_IN_AIR, _NEGATIVE_IN_BRAIN = 0.25, 0.12
-# The numbers of channels that cannot be told from one. Fluid is less sure than air: pulsation
-# and anisotropic traces of tissue add to its scatter, and isotropic ones to its mean.
-_RICIAN_IN_AIR, _RICIAN_IN_FLUID, _RICIAN_IN_IMPURE_FLUID = (0.8, 1.15), (0.65, 1.3), (0.0, 1.6)
-_AGREEMENT = 1.35  # the ratio within which air's and fluid's numbers of channels are the same
+# The share of negative samples above which the noise is Gaussian. Gaussian noise makes half of the
+# samples negative where there is no signal. Interpolation of magnitudes makes under 3% negative.
+_NEGATIVE_IN_AIR = 0.25
+_NEGATIVE_IN_BRAIN = 0.12
+# The ranges in which a measured number of channels cannot be told from one. Fluid is less precise
+# than air: pulsation and anisotropic tissue add to its scatter, and isotropic tissue to its mean.
+_RICIAN_IN_AIR = (0.8, 1.15)
+_RICIAN_IN_FLUID = (0.65, 1.3)
+_RICIAN_IN_IMPURE_FLUID = (0.0, 1.6)
+_AGREEMENT = 1.35  # air and fluid agree if their numbers of channels are within this ratio
 
 
 class Channels(NamedTuple):
+    """An effective number of receive channels, and what it was taken from."""
+
     number: float
     source: str
 
 
 def measure_channels(
-    air: DarkVoxels | None, darkest: Darkest | None, correlation: np.ndarray
+    air: DarkVoxels | None, darkest: DarkestVoxels | None, correlation: np.ndarray
 ) -> Channels:
     """Return the effective number of channels (St-Jean et al. 2020), or one if nothing shows it.
 
-    Air has the most voxels. But scanners may combine channels otherwise where there is no signal,
-    so fluid inside the brain overrules it.
+    Air is preferred, because it has the most voxels. But scanners may combine the channels
+    differently where there is no signal, so pure fluid is used if the two disagree.
     """
-    if (air and air.negative_share > _NEGATIVE_IN_AIR) or (
-        darkest and darkest.negative_share > _NEGATIVE_IN_BRAIN
-    ):
+    air_is_signed = air is not None and air.negative_share > _NEGATIVE_IN_AIR
+    brain_is_signed = darkest is not None and darkest.negative_share > _NEGATIVE_IN_BRAIN
+    if air_is_signed or brain_is_signed:
         return Channels(chi.GAUSSIAN, "negative samples")
-    in_air = air and Channels(_channels_in(air, correlation, _RICIAN_IN_AIR), "air")
-    if not (darkest and darkest.is_fluid):
+
+    in_air = None
+    if air is not None:
+        in_air = Channels(_channels_in(air, correlation, _RICIAN_IN_AIR), "air")
+    if darkest is None or not darkest.is_fluid:
         return in_air or Channels(chi.RICIAN, "assumed")
-    usual = _RICIAN_IN_FLUID if darkest.is_pure else _RICIAN_IN_IMPURE_FLUID
-    in_fluid = Channels(_channels_in(darkest, correlation, usual), "fluid")
-    if not in_air:
+
+    rician_range = _RICIAN_IN_FLUID if darkest.is_pure else _RICIAN_IN_IMPURE_FLUID
+    in_fluid = Channels(_channels_in(darkest, correlation, rician_range), "fluid")
+    if in_air is None:
         return in_fluid
-    differ = abs(np.log(in_air.number / in_fluid.number)) > np.log(_AGREEMENT)
-    return in_fluid if differ and darkest.is_pure else in_air
+    disagree = abs(np.log(in_air.number / in_fluid.number)) > np.log(_AGREEMENT)
+    return in_fluid if disagree and darkest.is_pure else in_air
 
 
-def _channels_in(dark: DarkVoxels, correlation: np.ndarray, rician: tuple[float, float]) -> float:
+def _channels_in(
+    dark: DarkVoxels, correlation: np.ndarray, rician_range: tuple[float, float]
+) -> float:
     number = chi.channels_from_ratio(dark.mean_over_sd)
-    resampled = dark.negative_share > 0 or correlation[:, 0].min() > THROUGH_SLICES
-    if resampled and number > chi.RICIAN:
+    was_resampled = dark.negative_share > 0 or is_interpolated(correlation)
+    if was_resampled and number > chi.RICIAN:
         # Interpolation lowers the scatter and keeps the mean, just as more channels would.
         ratio = dark.mean_over_sd / np.sqrt(variance_lost(correlation))
         number = max(chi.channels_from_ratio(ratio), chi.RICIAN)
-    return chi.RICIAN if rician[0] <= number <= rician[1] else round(number, 2)
+    lowest, highest = rician_range
+    if lowest <= number <= highest:
+        return chi.RICIAN
+    return round(number, 2)

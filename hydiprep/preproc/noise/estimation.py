@@ -1,35 +1,23 @@
-"""Finding a scan's noise model, by holding the sources of evidence against each other."""
+"""Fit a scan's noise model, by comparing the evidence from tissue, air and fluid."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from hydiprep.acquisition.gradients import AnyGradients, Gradients, as_gradients
 from hydiprep.errors import UsageError
 from hydiprep.numerics import chi
-from hydiprep.preproc.noise import maps as noise_maps
+from hydiprep.preproc.noise.alternatives import find_alternatives
 from hydiprep.preproc.noise.channels import Channels, measure_channels
-from hydiprep.preproc.noise.correlation import THROUGH_SLICES, noise_correlation
-from hydiprep.preproc.noise.dark_voxels import (
-    Darkest,
-    DarkVoxels,
-    find_air,
-    find_darkest,
-    outer_volumes,
-)
-from hydiprep.preproc.noise.model import KINDS, Alternative, NoiseModel, kind_of
+from hydiprep.preproc.noise.correlation import noise_correlation
+from hydiprep.preproc.noise.dark_voxels import find_air, find_darkest
+from hydiprep.preproc.noise.evidence import Evidence, agree
+from hydiprep.preproc.noise.maps import fill_in, floor_map, scatter_map
+from hydiprep.preproc.noise.model import KINDS, NoiseModel, kind_of
 
-_AGREE = 0.08  # two sources within this share of each other say the same
-# The 95th over the 5th percentile of a map that differs from flat only by chance.
+# The 95th over the 5th percentile of a map that differs from a constant only by chance.
 _FLAT_RANGE = 1.12
-_SCATTER_ERROR = 0.02  # of σ from MP-PCA, as measured on simulated heads
-_MAP_ERROR = 1.25  # by how much a smooth map may overstate σ where it changes fast
-_BETWEEN_FLUID = 0.1  # the error of a floor that is interpolated from ventricles to sulci
-_MANY_CHANNELS = 8.0  # what a sum of squares over a head coil usually amounts to
-# Raw data scatter as much as their floor says, and interpolated data over half as much.
-_DENOISED_RATIO = 1.8
-_MOST_ZEROS, _FEW_COUNTS = 0.15, 4.0  # rounding makes fewer zeros, unless σ is under a few counts
-_SHARED_SCATTER = 1.3  # dark voxels' scatter over PCA's, above which their noise is mostly shared
+_SCATTER_ERROR = 0.02  # the relative error of σ from MP-PCA, as measured on simulated heads
 
 
 def estimate_noise(series: np.ndarray, gradients: Gradients, mask: np.ndarray) -> tuple[float, str]:
@@ -67,13 +55,14 @@ def fit_noise_model(
 ) -> NoiseModel:
     """Find the kind, the level and the correlation of the noise.
 
-    The scatter in tissue shows how σ varies, but falls with interpolation and denoising. Air and
-    fluid show the floor, which those keep, but only in some places.
+    The scatter in tissue shows how σ varies over the brain, but interpolation and denoising lower
+    it. The noise floor survives those steps, but it can be seen only in air and in CSF. The three
+    sources are therefore checked against each other.
 
     Parameters
     ----------
     series : ndarray, shape (x, y, z, volumes)
-        As raw as it can be had, and not masked if the background is there.
+        As little processed as possible. If it has a background, do not mask it.
     gradients : Gradients or dipy.core.gradients.GradientTable
     mask : ndarray of bool, shape (x, y, z)
         The brain, with its ventricles.
@@ -85,7 +74,7 @@ def fit_noise_model(
     sigma : float or ndarray, shape (x, y, z), optional
         σ of one channel in the image's units, if it is known. Zeros in a map count as unknown.
     denoised : bool
-        True if the series is known to be denoised. Otherwise that is found out.
+        True if the series is known to be denoised. Otherwise the data are tested for it.
 
     Returns
     -------
@@ -96,190 +85,92 @@ def fit_noise_model(
     if kind not in ("auto", *KINDS):
         raise UsageError(f"the noise model must be auto, rician, chi or gaussian, not {kind!r}")
     correlation = noise_correlation(series, mask)
-    air, darkest = find_air(series, gradients, mask), find_darkest(series, gradients, mask)
+    air = find_air(series, gradients, mask)
+    darkest = find_darkest(series, gradients, mask)
     measured = measure_channels(air, darkest, correlation)
     stated = _stated_channels(kind, channels)
     chosen = stated or measured
-    scatter, method = noise_maps.scatter_map(series, gradients, mask, chosen.number, correlation)
-    evidence = _Evidence(series, gradients, mask, air, darkest, scatter, method)
+
+    scatter, method = scatter_map(series, gradients, mask, chosen.number, correlation)
+    evidence = Evidence(series, gradients, mask, air, darkest, scatter, method)
     denoised = denoised or evidence.looks_denoised(chosen.number, measured.number, correlation)
     if denoised and measured.number != chi.GAUSSIAN and not evidence.air_is_raw():
+        # The channels were measured from the scatter in dark voxels, which denoising has removed.
         measured = Channels(chi.RICIAN, "assumed")
         chosen = stated or measured
+
     estimates = evidence.estimates(chosen.number, denoised)
-    found, source = evidence.best_map(estimates, chosen.number, denoised)
+    if sigma is None:
+        sigma_map, source = _choose_sigma(evidence, estimates, chosen.number, denoised)
+    else:
+        sigma_map, source = _supplied_sigma(sigma, mask.shape), "supplied"
     model = NoiseModel(
-        found, chosen.number, correlation, denoised, source, chosen.source, estimates
+        sigma_map, chosen.number, correlation, denoised, source, chosen.source, estimates
     )
-    if sigma is not None:
-        model = replace(model, sigma=_completed(sigma, mask), source="supplied")
-    return replace(model, alternatives=tuple(evidence.alternatives(model, measured, kind)))
+    return replace(model, alternatives=find_alternatives(evidence, model, measured))
+
+
+def _choose_sigma(
+    evidence: Evidence, estimates: dict[str, float], channels: float, denoised: bool
+) -> tuple[np.ndarray, str]:
+    """Return the map of σ and the name of its source, by the first of five rules that applies."""
+    fluid, mask = evidence.fluid, evidence.mask
+    by_scatter = evidence.median_scatter
+    by_air = estimates.get("air")
+    by_fluid = estimates.get("fluid")
+
+    # 1. In denoised data the scatter means nothing, so the floor is mapped in the fluid.
+    if denoised and fluid and by_fluid:
+        floor = floor_map(evidence.series, evidence.gradients, mask, fluid)
+        return floor / np.float32(chi.floor(channels)), "fluid"
+
+    # From here on, the scatter gives the spatial profile of σ, and the rules choose its median.
+    uniform = np.ones(mask.shape, np.float32)
+    profile = uniform if denoised or not by_scatter else evidence.scatter / by_scatter
+    if not evidence.fluid_is_reliable(estimates):
+        by_fluid = None
+
+    # 2. Air has the most voxels. Use it if the noise is uniform and the brain confirms its value.
+    if by_air and _is_flat(profile[mask]) and agree(by_air, by_fluid or by_scatter):
+        return by_air * uniform, "air"
+
+    # 3. Reliable fluid overrules a scatter that disagrees, since interpolation lowers the scatter.
+    if by_fluid and not agree(by_fluid, by_scatter):
+        return by_fluid * profile, "fluid"
+
+    # 4. If the two agree, take their mean, weighted by their inverse variances.
+    if by_fluid and fluid:
+        fluid_weight = _SCATTER_ERROR**2 / (_SCATTER_ERROR**2 + fluid.error**2)
+        combined = by_scatter + fluid_weight * (by_fluid - by_scatter)
+        return combined * profile, evidence.scatter_method
+
+    # 5. Without reliable fluid, take the higher of air and scatter, since both tend to be too low.
+    upper_bound = evidence.upper_bound(profile, channels)
+    if by_air and by_air > by_scatter:
+        return min(by_air, upper_bound) * profile, "air"
+    return min(by_scatter, upper_bound) * profile, evidence.scatter_method
+
+
+def _is_flat(values: np.ndarray) -> bool:
+    low, high = np.percentile(values, [5, 95])
+    return bool(high < _FLAT_RANGE * low)
 
 
 def _stated_channels(kind: str, channels: float | None) -> Channels | None:
+    """Return the number of channels that the user gave or implied, if any."""
     if channels is not None and kind in ("auto", kind_of(channels)):
         return Channels(float(channels), "stated")
-    number = {"rician": chi.RICIAN, "gaussian": chi.GAUSSIAN}.get(kind)
-    return None if number is None else Channels(number, "stated")
+    if kind == "rician":
+        return Channels(chi.RICIAN, "stated")
+    if kind == "gaussian":
+        return Channels(chi.GAUSSIAN, "stated")
+    return None
 
 
-def _completed(sigma: np.ndarray | float, mask: np.ndarray) -> np.ndarray:
-    values = np.broadcast_to(np.asarray(sigma, np.float32), mask.shape)
+def _supplied_sigma(sigma: np.ndarray | float, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the user's σ as a map, in which unknown voxels take the nearest known value."""
+    values = np.broadcast_to(np.asarray(sigma, np.float32), shape)
     known = np.isfinite(values) & (values > 0)
-    return noise_maps.fill_in(values, known) if known.any() else np.zeros(mask.shape, np.float32)
-
-
-@dataclass(frozen=True, eq=False)
-class _Evidence:
-    series: np.ndarray
-    gradients: Gradients
-    mask: np.ndarray
-    air: DarkVoxels | None
-    darkest: Darkest | None
-    scatter: np.ndarray
-    method: str  # of the scatter
-
-    @property
-    def _level(self) -> float:
-        return float(np.median(self.scatter[self.mask]))
-
-    @property
-    def _fluid(self) -> Darkest | None:
-        return self.darkest if self.darkest and self.darkest.is_fluid else None
-
-    def looks_denoised(self, channels: float, measured: float, correlation: np.ndarray) -> bool:
-        """Whether the brain scatters far less than its dark voxels say it should."""
-        if self.method != "MP-PCA":
-            return False
-        for dark in filter(None, (self._fluid, self.air)):
-            scatter = float(dark.at(self.scatter).mean())
-            at_floor = scatter * np.sqrt(chi.variance_at(np.zeros(1), channels)[0])
-            # What a denoiser leaves is shared by a whole patch, so PCA takes it for signal.
-            shared = dark.sd > _SHARED_SCATTER * at_floor
-            if measured == chi.GAUSSIAN:
-                return bool(shared and correlation[:, 0].min() > THROUGH_SLICES)
-            if dark.mean_over_sd > 1.1 * chi.ratio_at_floor(chi.MOST_CHANNELS):
-                return True
-            if shared and dark.mean > _DENOISED_RATIO * chi.floor(max(measured, 1)) * scatter:
-                return True
-        return False
-
-    def air_is_raw(self) -> bool:
-        """Whether denoising kept to the brain, so that air still shows the kind of noise."""
-        return bool(
-            self.air and self.air.sd > 2 * _DENOISED_RATIO * self._level and not self._fluid
-        )
-
-    def estimates(self, channels: float, denoised: bool) -> dict[str, float]:
-        """Return the median σ over the brain by each source."""
-        found = {self.method: self._level}
-        if channels == chi.GAUSSIAN:
-            return found | ({"air": self.air.sd} if self.air else {})
-        if self.air:
-            found["air"] = self.air.mean / chi.floor(channels)
-        if fluid := self._fluid:
-            there = float(fluid.at(self.scatter).mean())
-            relative = 1.0 if denoised or not there else self._level / there
-            found["fluid"] = relative * fluid.floor / chi.floor(channels)
-        return found
-
-    def best_map(
-        self, estimates: dict[str, float], channels: float, denoised: bool
-    ) -> tuple[np.ndarray, str]:
-        level, air, fluid = self._level, estimates.get("air"), estimates.get("fluid")
-        even = np.ones(self.mask.shape, np.float32)
-        if denoised and self._fluid and fluid:
-            floor = noise_maps.floor_map(self.series, self.gradients, self.mask, self._fluid)
-            return floor / np.float32(chi.floor(channels)), "fluid"
-        shape = even if denoised or not level else self.scatter / level
-        low, high = np.percentile(shape[self.mask], [5, 95])
-        sure = fluid if self._fluid_is_sure(estimates) else None
-        if air and high < _FLAT_RANGE * low and _agree(air, sure or level):
-            return air * even, "air"
-        if sure and not _agree(sure, level):
-            return sure * shape, "fluid"
-        if sure and self._fluid:
-            trust = _SCATTER_ERROR**2 / (_SCATTER_ERROR**2 + self._fluid.error**2)
-            return (level + trust * (sure - level)) * shape, self.method
-        # Scanners suppress the background and parallel imaging spares it, so air only errs low.
-        best, source = (air, "air") if air and air > level else (level, self.method)
-        return min(best, self._ceiling(shape, channels)) * shape, source
-
-    def _fluid_is_sure(self, estimates: dict[str, float]) -> bool:
-        """Whether fluid is pure, and is not outvoted on a difference that may be its own error."""
-        if not (self._fluid and self._fluid.is_pure):
-            return False
-        air, fluid = estimates.get("air"), estimates.get("fluid")
-        if not (air and fluid and _agree(air, self._level)):
-            return True
-        return _agree(fluid, air) or abs(fluid / air - 1) > 3 * self._fluid.error
-
-    def _ceiling(self, shape: np.ndarray, channels: float) -> float:
-        """Return the highest median σ at which no tissue would be darker than the floor."""
-        if channels == chi.GAUSSIAN:
-            return np.inf
-        outer = outer_volumes(self.gradients)
-        means = noise_maps.masked_mean(self.series, self.mask, outer)
-        darkest, middle = np.nanpercentile(means / np.maximum(shape[self.mask], 1e-6), [5, 50])
-        # The 5th percentile of pure noise lies 1.65 standard errors under its mean.
-        expected = 1 - 1.65 / (chi.ratio_at_floor(channels) * np.sqrt(len(outer)))
-        slack = 1.0 if np.ptp(shape) == 0 else _MAP_ERROR
-        highest = min(slack * darkest / max(expected, 0.3), middle)
-        return float(max(highest, 0) / chi.floor(channels))
-
-    def alternatives(self, model: NoiseModel, measured: Channels, kind: str) -> list[Alternative]:
-        """Return the other readings that the data allow, or that they favour over a stated one."""
-        level, channels = float(np.median(model.sigma[self.mask])), model.channels
-        if not level:
-            return []
-        found = []
-        if measured.source != "assumed" and model.channels_source == "stated":
-            found += self._as_measured(model, measured, level)
-        if channels == chi.GAUSSIAN:
-            return found
-        ceiling = self._ceiling(model.sigma / level, channels) / level
-        sure = self._fluid_is_sure(model.estimates)
-        for source, estimate in model.estimates.items():
-            if source != model.source and self._is_conflict(source, estimate / level, model, sure):
-                reason = f"σ is {level:.3g} by {model.source}, but {estimate:.3g} by {source}"
-                found.append(Alternative(reason, min(estimate / level, ceiling), channels))
-        if self._fluid and np.mean(self._fluid.samples == 0) > _MOST_ZEROS and level > _FEW_COUNTS:
-            reason = "many samples are exactly zero, as if the floor had been cut off or subtracted"
-            found += [Alternative(reason, factor, channels) for factor in (0.5, 1.3)]
-        if model.denoised and model.source == "fluid" and np.ptp(model.sigma) > 0:
-            reason = "the data are denoised, and the floor is uneven but shows only in fluid"
-            found += [Alternative(reason, 1 + sign * _BETWEEN_FLUID, channels) for sign in (1, -1)]
-        if model.denoised and model.source == self.method:
-            reason = "the data are denoised, and neither air nor fluid shows the floor"
-            found.append(Alternative(reason, ceiling, channels))
-        elif model.channels_source == "assumed":
-            same_floor = chi.floor(channels) / chi.floor(_MANY_CHANNELS)
-            factor = same_floor if model.denoised else min(1, ceiling * same_floor)
-            reason = "nothing shows whether the coil's channels were summed in squares"
-            found.append(Alternative(reason, factor, _MANY_CHANNELS))
-        return found
-
-    def _is_conflict(self, source: str, ratio: float, model: NoiseModel, sure: bool) -> bool:
-        """Whether a source's disagreement has no harmless explanation."""
-        if _agree(ratio, 1):
-            return False
-        if source == "air":
-            return ratio > 1 and not sure
-        if source == "fluid":
-            return sure or model.source == "supplied"
-        smoothed = ratio < 1 and (model.denoised or model.correlation[:, 0].max() > 0)
-        return not smoothed
-
-    def _as_measured(
-        self, model: NoiseModel, measured: Channels, level: float
-    ) -> list[Alternative]:
-        if abs(measured.number - model.channels) <= 0.2 * measured.number:
-            return []
-        reason = f"the noise is stated to be {model.kind}, but looks {kind_of(measured.number)}"
-        estimates = self.estimates(measured.number, model.denoised)
-        sigma = estimates.get(measured.source, self._level)
-        return [Alternative(reason, sigma / level, measured.number)]
-
-
-def _agree(first: float, second: float) -> bool:
-    return abs(first - second) <= _AGREE * second
+    if not known.any():
+        return np.zeros(shape, np.float32)
+    return fill_in(values, known)

@@ -1,4 +1,4 @@
-"""One description of a scan's noise, for every step that knows of noise."""
+"""The description of a scan's noise that all the steps share."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ KINDS = ("rician", "chi", "gaussian")
 
 
 class Alternative(NamedTuple):
-    """Another reading of the noise that the data do not rule out."""
+    """Another noise model that the data do not rule out. ``sigma_factor`` scales the map of σ."""
 
     reason: str
     sigma_factor: float
@@ -38,7 +38,7 @@ class NoiseModel:
     estimates : dict of str to float
         The σ that each source gives, as a median over the brain.
     alternatives : tuple of Alternative
-        Other readings of the same data, which bound the error of Po.
+        Other models that the data allow. They bound the error of Po.
 
     Examples
     --------
@@ -82,10 +82,18 @@ class NoiseModel:
 
 
 def kind_of(channels: float) -> str:
-    return {chi.GAUSSIAN: "gaussian", chi.RICIAN: "rician"}.get(channels, "chi")
+    """Return which of `KINDS` a number of channels stands for."""
+    if channels == chi.GAUSSIAN:
+        return "gaussian"
+    if channels == chi.RICIAN:
+        return "rician"
+    return "chi"
 
 
 def name_of(channels: float) -> str:
-    """Return the kind of noise as a sentence would have it."""
-    names = {"rician": "Rician", "gaussian": "Gaussian, with no floor"}
-    return names.get(kind_of(channels), f"non-central chi with {channels:.3g} effective channels")
+    """Return the kind of noise in words, for the report."""
+    if channels == chi.GAUSSIAN:
+        return "Gaussian, with no floor"
+    if channels == chi.RICIAN:
+        return "Rician"
+    return f"non-central chi with {channels:.3g} effective channels"
