@@ -12,7 +12,8 @@ from hydiprep.findings import (
     Finding,
     finding,
 )
-from hydiprep.preproc.intensity.brightness import Brightness, Cause, shell_of, spanned_by_b0s
+from hydiprep.preproc.intensity.brightness import Brightness
+from hydiprep.preproc.intensity.causes import Cause, shell_of, spanned_by_b0s
 from hydiprep.preproc.intensity.levels import Levels
 from hydiprep.preproc.intensity.merge import gain_changes
 

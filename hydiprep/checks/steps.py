@@ -9,7 +9,8 @@ from hydiprep.numerics import shapes
 from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid
 from hydiprep.preproc.distortion.field import move_onto
-from hydiprep.preproc.intensity.brightness import Brightness, Cause, shell_of
+from hydiprep.preproc.intensity.brightness import Brightness
+from hydiprep.preproc.intensity.causes import Cause, shell_of
 
 _MOST_VOLUMES = 8  # on each side of the step
 _MOVED = 0.7  # alignment takes the scatter of the two sides' ratio under this share of what it was

@@ -13,7 +13,7 @@ from hydiprep.models import MODELS
 from hydiprep.numerics import harmonics, shapes
 from hydiprep.numerics.grid import Grid
 from hydiprep.preproc.gradient_check import check_gradients, rearrangements
-from hydiprep.preproc.intensity.brightness import shell_of
+from hydiprep.preproc.intensity.causes import shell_of
 from hydiprep.preproc.intensity.levels import Core
 
 _AS_GIVEN = "x y z"

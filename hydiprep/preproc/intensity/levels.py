@@ -1,4 +1,4 @@
-"""How bright each volume and each slice is, in the brain and in the air around it."""
+"""Measure the brightness of each volume, in the brain and in the air around it."""
 
 from typing import NamedTuple
 
@@ -7,20 +7,34 @@ from scipy import ndimage
 
 from hydiprep.acquisition import Gradients
 from hydiprep.numerics import shapes
+from hydiprep.numerics.arrays import TINY, finite_or_zero, subsample_mask
 from hydiprep.preproc.bands import bands
+from hydiprep.preproc.noise.dark_voxels import MIN_NONZERO_SHARE, background_voxels
 
-# In voxels: a bound on the work; the smallest core, under which the whole mask is used; and the
-# least air that is measured.
-_MOST_VOXELS, _LEAST_VOXELS, _LEAST_AIR = 40_000, 200, 300
-_LEAST_SLICE = 0.25  # of the largest; a smaller slice changes too much when the head moves
-_OUTLIER_SLICE = 0.12  # in logs; anisotropy and motion move a slice's mean by less
-# Over the 30th percentile of the background; brighter voxels are scalp or ghosts.
+_MAX_VOXELS = 40_000  # limits the time
+_RIM_DEPTH = 1.5  # in voxels; the rim changes most when the head moves
+_MIN_CORE_VOXELS = 200  # if fewer are left without the rim, the whole mask is used
+_MIN_AIR_VOXELS = 300  # with fewer, the background is not measured
+_MIN_SLICE_SHARE = 0.25  # of the largest slice; a smaller one changes too much when the head moves
+_OUTLIER_SLICE = 0.12  # in logs; anisotropy and motion change a slice's mean by less
+_FAST_PERCENTILE = 33  # the third of the voxels whose signal decays fastest
+# Voxels that are brighter than this ratio times this percentile of the background are scalp or
+# ghosts.
 _GHOST_RATIO = 1.4
-_TINY = 1e-30
+_AIR_PERCENTILE = 30
 
 
 class Levels(NamedTuple):
-    """The log of each volume's mean: in the brain, in its fastest third, and in any air."""
+    """The logarithm of each volume's mean, in three regions.
+
+    Attributes
+    ----------
+    brain : ndarray, shape (volumes,)
+    fast : ndarray, shape (volumes,)
+        In the third of the brain whose signal decays fastest.
+    air : ndarray, shape (volumes,), or None
+        In the background, if the image has one.
+    """
 
     brain: np.ndarray
     fast: np.ndarray
@@ -28,8 +42,9 @@ class Levels(NamedTuple):
 
     def corrected(self, kept: np.ndarray, gains: np.ndarray) -> "Levels":
         """Return the levels of some volumes, once their gains have been divided out."""
-        air = None if self.air is None else self.air[kept] - np.log(gains)
-        return Levels(self.brain[kept] - np.log(gains), self.fast[kept] - np.log(gains), air)
+        log_gains = np.log(gains)
+        air = None if self.air is None else self.air[kept] - log_gains
+        return Levels(self.brain[kept] - log_gains, self.fast[kept] - log_gains, air)
 
 
 class Core:
@@ -44,20 +59,21 @@ class Core:
     """
 
     def __init__(self, mask: np.ndarray, slice_axis: int) -> None:
-        core = shapes.strip_rim(mask, 1.5)
-        where = np.nonzero(core if core.sum() >= _LEAST_VOXELS else mask)
-        self.voxels = tuple(index[:: 1 + len(index) // _MOST_VOXELS] for index in where)
-        counts = np.bincount(self.voxels[slice_axis])
-        self.slices = {
-            int(index): np.flatnonzero(self.voxels[slice_axis] == index)
-            for index in np.flatnonzero(counts >= _LEAST_SLICE * counts.max())
-        }
+        core = shapes.strip_rim(mask, _RIM_DEPTH)
+        if core.sum() < _MIN_CORE_VOXELS:
+            core = mask
+        self.voxels = subsample_mask(core, _MAX_VOXELS)
+        slice_of_voxel = self.voxels[slice_axis]
+        counts = np.bincount(slice_of_voxel)
+        self.slices: dict[int, np.ndarray] = {}
+        for index in np.flatnonzero(counts >= _MIN_SLICE_SHARE * counts.max()):
+            self.slices[int(index)] = np.flatnonzero(slice_of_voxel == index)
 
 
 def measure_levels(
     series: np.ndarray, gradients: Gradients, mask: np.ndarray, slice_axis: int = 2
 ) -> Levels:
-    """Measure each volume's brightness, passing over slices that dropped out.
+    """Measure each volume's brightness, leaving out slices that lost signal.
 
     Parameters
     ----------
@@ -73,38 +89,56 @@ def measure_levels(
     Levels
     """
     core = Core(mask, slice_axis)
-    signal = np.abs(np.nan_to_num(shapes.samples_at(series, core.voxels), posinf=0, neginf=0))
-    means = np.array([signal[own].mean(axis=0) for own in core.slices.values()], float).T + _TINY
-    shares = np.array([len(own) for own in core.slices.values()], float)
+    signal = _magnitudes_at(series, core.voxels)
+    slices = core.slices.values()
+    slice_means = np.array([signal[voxels].mean(axis=0) for voxels in slices], float).T + TINY
+    slice_sizes = np.array([len(voxels) for voxels in slices], float)
+    slice_weights = slice_sizes / slice_sizes.sum()
     brain = np.empty(len(gradients))
-    for band in filter(len, bands(gradients)):
-        brain[band] = _without_outlier_slices(means[band], shares / shares.sum())
-    kept = signal.mean(axis=1) / (signal[:, gradients.is_b0].sum(axis=1) + _TINY)
-    fast = signal[kept <= np.percentile(kept, 33)].mean(axis=0, dtype=float)
-    contrast = np.log((fast + _TINY) / (signal.mean(axis=0, dtype=float) + _TINY))
-    return Levels(brain, brain + contrast, _air(series, mask, int(np.argmax(gradients.is_b0))))
+    for band in bands(gradients):
+        if len(band):
+            brain[band] = _level_without_outliers(slice_means[band], slice_weights)
+
+    attenuation = signal.mean(axis=1) / (signal[:, gradients.is_b0].sum(axis=1) + TINY)
+    is_fast = attenuation <= np.percentile(attenuation, _FAST_PERCENTILE)
+    fast_mean = signal[is_fast].mean(axis=0, dtype=float)
+    overall_mean = signal.mean(axis=0, dtype=float)
+    fast = brain + np.log((fast_mean + TINY) / (overall_mean + TINY))
+
+    first_b0 = int(np.argmax(gradients.is_b0))
+    return Levels(brain, fast, _air_level(series, mask, first_b0))
 
 
-def _without_outlier_slices(means: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return the log level of each of volumes × slices."""
+def _magnitudes_at(series: np.ndarray, voxels: tuple[np.ndarray, ...]) -> np.ndarray:
+    return np.abs(finite_or_zero(shapes.samples_at(series, voxels)))
+
+
+def _level_without_outliers(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the logarithm of each volume's mean, from the means of volumes × slices."""
     logs = np.log(means)
+    # The profile over slices that all these volumes share.
     profile = np.median(logs - np.median(logs, axis=1, keepdims=True), axis=0)
-    departure = logs - profile
-    departure = np.abs(departure - np.median(departure, axis=1, keepdims=True))
-    usual = departure <= np.maximum(_OUTLIER_SLICE, 2 * np.median(departure, axis=1, keepdims=True))
-    expected = np.exp(profile) * shares
-    return np.log((usual * means) @ shares / (usual @ expected) * expected.sum())
+    residuals = logs - profile
+    deviations = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
+    limit = np.maximum(_OUTLIER_SLICE, 2 * np.median(deviations, axis=1, keepdims=True))
+    is_inlier = deviations <= limit
+
+    # Scale the inliers' sum up to the whole volume, by what the profile expects of each slice.
+    expected = np.exp(profile) * weights
+    measured_sum = (is_inlier * means) @ weights
+    expected_sum = is_inlier @ expected
+    return np.log(measured_sum / expected_sum * expected.sum())
 
 
-def _air(series: np.ndarray, mask: np.ndarray, first_b0: int) -> np.ndarray | None:
-    outside = np.argwhere(~ndimage.maximum_filter(mask, size=7))
-    voxels = tuple(outside[:: 1 + len(outside) // _MOST_VOXELS].T)
-    samples = np.abs(np.nan_to_num(shapes.samples_at(series, voxels), posinf=0, neginf=0))
-    usable = np.mean(samples > 0, axis=1) > 0.8
-    if usable.sum() < _LEAST_AIR:
+def _air_level(series: np.ndarray, mask: np.ndarray, first_b0: int) -> np.ndarray | None:
+    voxels = tuple(background_voxels(mask, _MAX_VOXELS).T)
+    samples = _magnitudes_at(series, voxels)
+    usable = np.mean(samples > 0, axis=1) > MIN_NONZERO_SHARE
+    if usable.sum() < _MIN_AIR_VOXELS:
         return None
-    # Scalp and ghosts are found by their neighbours, and only where they stand out. Otherwise the
-    # choice would favour low noise in the volume that it was made on.
-    around = ndimage.uniform_filter(np.abs(np.nan_to_num(series[..., first_b0])), 5)[voxels]
-    usable &= around <= _GHOST_RATIO * np.percentile(around[usable], 30)
-    return np.log(samples[usable].mean(axis=0, dtype=float) + _TINY)
+    # Scalp and ghosts are found in a blurred image, and only where they stand out. Otherwise the
+    # selection would favour voxels whose noise happens to be low in this b0.
+    b0 = np.abs(np.nan_to_num(series[..., first_b0]))
+    local_mean = ndimage.uniform_filter(b0, size=5)[voxels]
+    usable &= local_mean <= _GHOST_RATIO * np.percentile(local_mean[usable], _AIR_PERCENTILE)
+    return np.log(samples[usable].mean(axis=0, dtype=float) + TINY)

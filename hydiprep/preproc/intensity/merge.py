@@ -1,4 +1,4 @@
-"""Making the runs of a scan into one series on one intensity scale."""
+"""Bring the runs of a scan to one intensity scale, so that they form one series."""
 
 from collections.abc import Sequence
 
@@ -7,33 +7,32 @@ from scipy import ndimage
 
 from hydiprep.acquisition import Gradients
 from hydiprep.numerics.filters import smooth
-from hydiprep.preproc.intensity.brightness import (
-    Brightness,
-    Cause,
-    explain_brightness,
-    shell_of,
-    spanned_by_b0s,
-)
+from hydiprep.preproc.intensity.brightness import Brightness, explain_brightness
+from hydiprep.preproc.intensity.causes import Cause, shell_of, spanned_by_b0s
 from hydiprep.preproc.intensity.levels import measure_levels
 
-# In logs. Smaller changes may be the head's movement in the coil, and matter little.
-_LEAST_STEP, _LEAST_DRIFT_WITHOUT_B0S = 0.03, 0.035
+# The smallest changes of gain that are corrected, in logs. Smaller ones matter little, and may come
+# from the head's movement in the coil.
+_MIN_STEP = 0.03
+_MIN_DRIFT_WITHOUT_B0S = 0.035
+_MIN_KNOWN_SHARE = 0.03  # under one voxel in 27; it keeps a gap with no known neighbour at zero
 
 
 def patch_gaps(series: np.ndarray) -> np.ndarray:
-    """Fill NaN and infinite samples from their neighbours, in place. Return the voxels touched.
+    """Fill NaN and infinite samples from their neighbours, in place. Return a mask of those voxels.
 
-    The filling only keeps them from spreading through later steps; they stay out of the mask.
+    This only keeps the gaps from spreading in later steps. The voxels stay out of the brain mask.
     """
-    touched = np.zeros(series.shape[:3], bool)
+    patched = np.zeros(series.shape[:3], bool)
     for volume in np.moveaxis(series, 3, 0):
         gaps = ~np.isfinite(volume)
         if gaps.any():
             volume[gaps] = 0
-            known = ndimage.uniform_filter((~gaps).astype(np.float32))
-            volume[gaps] = (ndimage.uniform_filter(volume) / np.maximum(known, 0.03))[gaps]
-            touched |= gaps
-    return touched
+            known_share = ndimage.uniform_filter((~gaps).astype(np.float32))
+            local_mean = ndimage.uniform_filter(volume) / np.maximum(known_share, _MIN_KNOWN_SHARE)
+            volume[gaps] = local_mean[gaps]
+            patched |= gaps
+    return patched
 
 
 def intensity_scales(
@@ -48,7 +47,7 @@ def intensity_scales(
     """Return each volume's gain, relative to the first b0.
 
     Steps and drift within a run must show in its weighted volumes too; see
-    `hydiprep.preproc.intensity.brightness`. One bad volume has no say in any gain.
+    `hydiprep.preproc.intensity.brightness`. One bad volume does not affect any gain.
 
     Parameters
     ----------
@@ -70,27 +69,32 @@ def intensity_scales(
     """
     runs = np.repeat(np.arange(len(run_lengths)), run_lengths)
     levels = measure_levels(series, gradients, mask, slice_axis)
-    found = explain_brightness(levels, gradients, runs)
+    brightness = explain_brightness(levels, gradients, runs)
     sound = np.ones(len(runs), bool)
-    for cause in found.causes:
-        sound[cause.volumes] &= cause.kind != "volume"
-    return scales_from(found, series, gradients, mask, runs, sound, drift)
+    for cause in brightness.causes:
+        if cause.kind == "volume":
+            sound[cause.volumes] = False
+    return scales_from(brightness, series, gradients, mask, runs, sound, drift)
 
 
-def gain_changes(found: Brightness, gradients: Gradients, runs: np.ndarray) -> list[Cause]:
+def gain_changes(brightness: Brightness, gradients: Gradients, runs: np.ndarray) -> list[Cause]:
     """Return the steps and drifts that are large enough to correct."""
     changes = []
-    for cause in found.causes:
-        least = {"step": _LEAST_STEP, "drift": 0.0, "bend": 0.0}.get(cause.kind, np.inf)
-        if cause.kind == "drift" and not spanned_by_b0s(gradients, runs == cause.run):
-            least = _LEAST_DRIFT_WITHOUT_B0S
-        if abs(cause.size) >= least:
+    for cause in brightness.causes:
+        if cause.kind not in ("step", "drift", "bend"):
+            continue
+        min_size = 0.0
+        if cause.kind == "step":
+            min_size = _MIN_STEP
+        elif cause.kind == "drift" and not spanned_by_b0s(gradients, runs == cause.run):
+            min_size = _MIN_DRIFT_WITHOUT_B0S
+        if abs(cause.size) >= min_size:
             changes.append(cause)
     return changes
 
 
 def scales_from(
-    found: Brightness,
+    brightness: Brightness,
     series: np.ndarray,
     gradients: Gradients,
     mask: np.ndarray,
@@ -100,30 +104,41 @@ def scales_from(
 ) -> np.ndarray:
     """Return each volume's gain: the changes within its run, times the gain of the run.
 
-    A run's gain is that of its ``sound`` b0s. Without one, it is that of a shell which it shares
-    with another run, or else that at the end of the run before it.
+    ``sound`` is True for the volumes that are not damaged. A run's gain is measured on its sound
+    b0s. If it has none, a shell that it shares with another run is used. Failing that, the run
+    takes the gain at the end of the run before it.
     """
-    scales, shells = np.ones(len(runs)), shell_of(gradients)
-    for cause in gain_changes(found, gradients, runs):
+    scales = np.ones(len(runs))
+    for cause in gain_changes(brightness, gradients, runs):
         if drift or cause.kind == "step":
             scales *= np.exp(cause.size * cause.pattern)
+
     b0s = np.flatnonzero(gradients.is_b0 & sound)
-    b0s = b0s if len(b0s) else np.flatnonzero(gradients.is_b0)
-    reference = smooth(series[..., b0s[0]], 1.0) / scales[b0s[0]]
-    tissue = mask & (reference > 0)
+    if len(b0s) == 0:
+        b0s = np.flatnonzero(gradients.is_b0)
+    first_b0 = b0s[0]
     if runs[-1] <= runs[0]:  # a single run
-        return scales / scales[b0s[0]]
+        return scales / scales[first_b0]
+
+    reference = smooth(series[..., first_b0], 1.0) / scales[first_b0]
+    tissue = mask & (reference > 0)
+
+    def remaining_gain(b0: int) -> float:
+        # The median ignores the edges that motion and distortion have shifted.
+        ratio = smooth(series[..., b0], 1.0)[tissue] / reference[tissue]
+        return np.median(ratio) / scales[b0]
+
+    shells = shell_of(gradients)
     for run in np.unique(runs):
-        own = runs == run
-        # The median ratio is blind to the edges that motion and distortion shift.
-        ratios = [
-            np.median(smooth(series[..., b0], 1.0)[tissue] / reference[tissue]) / scales[b0]
-            for b0 in b0s[own[b0s]]
-        ]
-        if ratios and min(ratios) > 0:
-            scales[own] *= np.mean(ratios)
-        elif np.intersect1d(shells[own & sound], shells[~own & sound]).any():
-            scales[own] *= np.exp(found.run_gains[run] - found.run_gains[runs[b0s[0]]])
+        in_run = runs == run
+        b0_gains = [remaining_gain(b0) for b0 in b0s if in_run[b0]]
+        shared_shells = np.intersect1d(shells[in_run & sound], shells[~in_run & sound])
+        if b0_gains and min(b0_gains) > 0:
+            scales[in_run] *= np.mean(b0_gains)
+        elif shared_shells.any():
+            log_gain = brightness.run_gains[run] - brightness.run_gains[runs[first_b0]]
+            scales[in_run] *= np.exp(log_gain)
         elif run > runs[0]:
-            scales[own] *= scales[np.argmax(own) - 1]
-    return scales / scales[b0s[0]]
+            volume_before = np.argmax(in_run) - 1
+            scales[in_run] *= scales[volume_before]
+    return scales / scales[first_b0]
