@@ -1,4 +1,4 @@
-"""What to do about the noise floor of magnitude images."""
+"""The correction of the noise floor of magnitude images."""
 
 from collections.abc import Callable
 
@@ -10,21 +10,42 @@ from hydiprep.errors import UsageError
 from hydiprep.numerics import chi
 
 Treatment = Callable[[np.ndarray, np.ndarray], np.ndarray]
-_NO_NOISE = np.float32(1e-12)
+_LEAST_SIGMA = np.float32(1e-12)  # This avoids a division by zero where there is no noise.
 
 
 def floor_treatment(
     method: str, gradients: Gradients, denoised: bool = False, channels: float = chi.RICIAN
 ) -> Treatment:
-    """Return a function of voxels × volumes and each voxel's σ, the noise before any denoising.
+    """Return a function that takes voxels × volumes and σ, and returns the corrected samples.
 
-    ``rician`` subtracts the bias of each sample, judged from a smooth estimate of its mean, for
-    any number of ``channels``. Only means enter, so it holds after denoising and interpolation,
-    which keep the floor.
+    σ is each voxel's noise before any denoising.
 
-    ``threshold`` zeroes what is under twice the mean of air (Wu and Alexander 2007). Samples that
-    are denoised or not Rician are given the mean that noisy Rician ones would have after that.
+    ``rician`` subtracts the bias of each sample, for any number of ``channels``. The bias depends
+    only on the sample's mean, which is estimated by smoothing in q-space. The correction therefore
+    also holds after denoising and interpolation, which leave the floor as it is.
+
+    ``threshold`` sets to zero what is under twice the mean of air (Wu and Alexander 2007). Samples
+    that are denoised or not Rician get the mean that thresholded Rician samples would have.
     """
+    _check(method, channels)
+    if method == "none" or (method == "rician" and channels == chi.GAUSSIAN):
+        return _unchanged
+    if method == "threshold" and channels == chi.RICIAN and not denoised:
+        return _thresholded
+    excess_at = chi.bias_at if method == "rician" else chi.thresholding_loss_at
+    interpolator = SignalInterpolator(gradients, FOR_FLOOR)
+    smoother = interpolator.smoother().T.astype(np.float32)
+
+    def subtract(signal: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        # Denoised samples are not smoothed again: that would raise the low signal along fibres.
+        mean = signal if denoised else signal @ smoother
+        sigma = np.maximum(sigma, _LEAST_SIGMA)[:, None]
+        return signal - sigma * excess_at(mean / sigma, channels)
+
+    return subtract
+
+
+def _check(method: str, channels: float) -> None:
     if method not in ("rician", "threshold", "none"):
         raise UsageError(f"the noise floor must be rician, threshold or none, not {method!r}")
     if channels != chi.GAUSSIAN and not chi.FEWEST_CHANNELS <= channels <= chi.MOST_CHANNELS:
@@ -32,19 +53,12 @@ def floor_treatment(
             f"the noise must have {chi.FEWEST_CHANNELS:g} to {chi.MOST_CHANNELS:g} channels, or 0"
             f" if it is Gaussian, not {channels:g}"
         )
-    if method == "none" or (method == "rician" and channels == chi.GAUSSIAN):
-        return lambda signal, _: signal
-    if method == "threshold" and channels == chi.RICIAN and not denoised:
-        threshold = 2 * chi.floor(chi.RICIAN)
-        return lambda signal, sigma: signal * (signal >= threshold * sigma[:, None])
-    excess_at = chi.bias_at if method == "rician" else chi.thresholding_loss_at
-    interpolator = SignalInterpolator(gradients, FOR_FLOOR)
-    smoother = interpolator.smoother().T.astype(np.float32)
 
-    def subtract(signal: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        # Smoothing denoised samples again would only lift the troughs along fibres off the floor.
-        mean = signal if denoised else signal @ smoother
-        sigma = np.maximum(sigma, _NO_NOISE)[:, None]
-        return signal - sigma * excess_at(mean / sigma, channels)
 
-    return subtract
+def _unchanged(signal: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    return signal
+
+
+def _thresholded(signal: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    threshold = 2 * chi.floor(chi.RICIAN)
+    return signal * (signal >= threshold * sigma[:, None])

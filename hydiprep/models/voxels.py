@@ -15,6 +15,7 @@ BlockFit = Callable[[np.ndarray, np.ndarray, np.ndarray], Maps]
 
 
 def as_voxels(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """Return a signal of any shape as voxels × volumes."""
     signal = np.asarray(signal)
     if signal.shape[-1:] != (len(gradients),):
         raise UsageError(f"the signal is {signal.shape}, but there are {len(gradients)} gradients")
@@ -29,8 +30,10 @@ def fit_voxels(
     A voxel with no positive S0, or with a sample or a result that is not finite, is zero in
     every map.
     """
-    voxels, shape = as_voxels(signal, gradients), np.shape(signal)[:-1]
-    sigma = np.broadcast_to(np.asarray(0 if noise is None else noise, np.float32), shape).ravel()
+    voxels = as_voxels(signal, gradients)
+    shape = np.shape(signal)[:-1]
+    noise = np.asarray(0 if noise is None else noise, np.float32)
+    sigma = np.broadcast_to(noise, shape).ravel()
     maps: Maps = {}
     allocating = Lock()
 
@@ -40,10 +43,13 @@ def fit_voxels(
             s0 = samples[:, gradients.is_b0].mean(axis=1)
             samples /= s0[:, None]
             usable = (s0 > 0) & np.isfinite(samples.sum(axis=1))
-            samples[~usable], s0[~usable] = 1, 1
+            # Unusable voxels are fitted to harmless values, and their results are dropped.
+            samples[~usable] = 1
+            s0[~usable] = 1
             results = fit(samples, s0, sigma[block] / s0)
             for values in results.values():
-                usable &= np.isfinite(values.sum(axis=1) if values.ndim > 1 else values)
+                totals = values.sum(axis=1) if values.ndim > 1 else values
+                usable &= np.isfinite(totals)
         for key, values in results.items():
             with allocating:
                 if key not in maps:
@@ -58,16 +64,20 @@ def fit_voxels(
 
 
 def fitted_voxels(maps: Maps) -> np.ndarray:
-    """Return where a model's scalar maps, its residual apart, are not all zero."""
-    return np.any([v != 0 for key, v in maps.items() if v.ndim == 1 and key != "rms"], axis=0)
+    """Return the voxels in which any scalar map, other than the residual, is not zero."""
+    scalars = [values for key, values in maps.items() if values.ndim == 1 and key != "rms"]
+    return np.any([values != 0 for values in scalars], axis=0)
 
 
 def zero_unfitted(maps: Maps, n_axes: int = 1) -> np.ndarray:
-    """Zero, in every map, the voxels that are not finite in one. Return which are left.
+    """Set a voxel to zero in every map if it is not finite in any map. Return the other voxels.
 
-    The maps' first ``n_axes`` run over voxels.
+    The first ``n_axes`` axes of the maps run over voxels.
     """
-    finite = [np.isfinite(v).all(axis=tuple(range(n_axes, v.ndim))) for v in maps.values()]
+    finite = []
+    for values in maps.values():
+        component_axes = tuple(range(n_axes, values.ndim))
+        finite.append(np.isfinite(values).all(axis=component_axes))
     fitted = np.all(finite, axis=0)
     if not fitted.all():
         for key, values in maps.items():
@@ -85,13 +95,15 @@ def representative_indices(signal: np.ndarray, gradients: Gradients, most: int) 
     usable = np.flatnonzero((s0 > 0) & np.isfinite(total))
     if not len(usable):
         raise UsageError("no voxel has any signal")
-    return usable[np.argsort(total[usable], kind="stable")][:: 1 + len(usable) // most]
+    by_brightness = usable[np.argsort(total[usable], kind="stable")]
+    return by_brightness[:: 1 + len(usable) // most]
 
 
 def representative_voxels(
     signal: np.ndarray, gradients: Gradients, noise: Noise, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return those voxels × volumes, and the σ of each."""
+    """Return the signals of the voxels that `representative_indices` chooses, and the σ of each."""
     chosen = representative_indices(signal, gradients, most)
     sigma = np.broadcast_to(0 if noise is None else noise, np.shape(signal)[:-1]).ravel()
-    return as_voxels(signal, gradients)[chosen].astype(np.float32), sigma[chosen].astype(np.float32)
+    voxels = as_voxels(signal, gradients)[chosen]
+    return voxels.astype(np.float32), sigma[chosen].astype(np.float32)

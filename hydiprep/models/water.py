@@ -1,4 +1,4 @@
-"""Free water as the scan's own yardstick, for gain and for how fast things diffuse."""
+"""The scan's free water, which is the reference for its gain and for its diffusivities."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,11 @@ from hydiprep.models.microstructure.tensor import quick_tensor
 from hydiprep.models.voxels import as_voxels, representative_indices
 
 WATER_IN_VIVO = 2.51e-3  # mm²/s; the customary value, which sampling lengths are quoted against
-_WATER_TO_TISSUE = 6.0  # above the ratio in any living brain, so only slower tissue is rescaled
+# The highest ratio of water's diffusivity to the median MD. It is above that of any living brain,
+# so water is taken to be slower only in slower tissue.
+_WATER_TO_TISSUE = 6.0
+_WATER_PERCENTILE = 90  # of MD, and then of S0; the lower ranks are partial volumes
+_MOST_VOXELS = 50_000
 
 
 class FreeWater(NamedTuple):
@@ -28,7 +32,7 @@ class FreeWater(NamedTuple):
 
 
 def estimate_free_water(signal: np.ndarray, gradients: AnyGradients) -> FreeWater:
-    """Take the brightest of the fastest voxels of a whole brain for water.
+    """Measure free water in the voxels of a whole brain that have the highest MD and S0.
 
     Parameters
     ----------
@@ -40,8 +44,10 @@ def estimate_free_water(signal: np.ndarray, gradients: AnyGradients) -> FreeWate
     FreeWater
     """
     gradients = as_gradients(gradients)
-    chosen = representative_indices(signal, gradients, 50_000)
+    chosen = representative_indices(signal, gradients, _MOST_VOXELS)
     tensor = quick_tensor(as_voxels(signal, gradients)[chosen], gradients)
     md, s0 = tensor["md"], tensor["s0"]
-    brightest = np.percentile(s0[md >= np.percentile(md, 90)], 90)
-    return FreeWater(float(brightest), min(WATER_IN_VIVO, _WATER_TO_TISSUE * float(np.median(md))))
+    is_fluid = md >= np.percentile(md, _WATER_PERCENTILE)
+    water_signal = float(np.percentile(s0[is_fluid], _WATER_PERCENTILE))
+    diffusivity = min(WATER_IN_VIVO, _WATER_TO_TISSUE * float(np.median(md)))
+    return FreeWater(water_signal, diffusivity)

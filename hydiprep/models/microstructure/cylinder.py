@@ -6,8 +6,10 @@ import numpy as np
 from scipy.special import jnp_zeros, jv, jvp
 
 # D⊥τ/a², from nearly free diffusion to the long-time limit.
-LEAST_TIME, MOST_TIME = 0.005, 4.0
-_HIGHEST_ROOT = 60.0  # exp(−β²t) is under 1e-7 beyond it, at the least time
+LEAST_TIME = 0.005
+MOST_TIME = 4.0
+_HIGHEST_ROOT = 60.0  # Beyond it, exp(−β²t) is under 1e-7 even at the least time.
+_ROOTS_PER_ORDER = 20  # The roots are about π apart, so these reach beyond the highest.
 
 
 def cylinder_attenuation(x: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -27,8 +29,10 @@ def cylinder_attenuation(x: np.ndarray, time: np.ndarray) -> np.ndarray:
 @cache
 def _roots() -> tuple[np.ndarray, np.ndarray]:
     """Return n and β for the zeros of J′ₙ."""
-    orders = range(int(_HIGHEST_ROOT))
-    pairs = np.array(
-        [(n, root) for n in orders for root in jnp_zeros(n, 20) if root < _HIGHEST_ROOT]
-    )
+    roots = []
+    for order in range(int(_HIGHEST_ROOT)):
+        for root in jnp_zeros(order, _ROOTS_PER_ORDER):
+            if root < _HIGHEST_ROOT:
+                roots.append((order, root))
+    pairs = np.array(roots)
     return pairs[:, 0].astype(int), pairs[:, 1]

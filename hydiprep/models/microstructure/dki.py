@@ -8,21 +8,22 @@ from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.findings import finding
 from hydiprep.models.floor import floor_treatment
-from hydiprep.models.microstructure.bulk_diffusivity import measure_pace
+from hydiprep.models.microstructure.bulk_diffusivity import measure_bulk_diffusivity
 from hydiprep.models.microstructure.dki_solver import KurtosisSolver, is_determined
 from hydiprep.models.microstructure.mean_kurtosis import MeanSignalKurtosis
-from hydiprep.models.microstructure.tensor import tensor_measures
+from hydiprep.models.microstructure.tensor import B_SLACK, tensor_measures
 from hydiprep.models.spec import DIFFUSIVITY, RATIO, Maps, Model, Output, Undetermined
 from hydiprep.models.voxels import Noise, fit_voxels
 from hydiprep.numerics.kurtosis import kurtosis_measures
 
-# s/mm² in vivo. Above about 3000 the expansion in b fails; the slack takes in HYDI's 3375.
+# s/mm² in vivo. Above about 3000 the expansion in b fails. The extra 15% admits HYDI's 3375.
 _BMAX_IN_VIVO = 1.15 * 3000
-_LEAST_B = 1400.0  # below it, kurtosis changes the signal by less than noise does
-_LEAST_SCALED_B = 1000.0  # the same for slow tissue, whose pace is known only roughly
+_LEAST_B = 1400.0  # At a lower b, kurtosis changes the signal by less than noise does.
+# The same limit for slow tissue. It is lower, because the bulk diffusivity is known only roughly.
+_LEAST_SCALED_B = 1000.0
 _LEAST_B_RATIO = 1.3  # of the highest b to the lowest; two closer shells act as one
-_SLOWEST = 8.0  # times slower than living tissue
-_MOST_KURTOSIS = 10.0  # as in DIPY; more comes only of a diffusivity near zero
+_MOST_SLOWDOWN = 8.0  # No tissue is taken to be more times slower than a living brain.
+_MOST_KURTOSIS = 10.0  # as in DIPY; higher values come only from a diffusivity near zero
 
 
 class Calibration(NamedTuple):
@@ -59,7 +60,7 @@ def fit_dki(
         The highest b to use, in s/mm². By default it is 3450, or more in proportion if the tissue
         is slower than any living brain.
     calibration : optional
-        Used by the interface, which has already settled that b.
+        Used by the interface, which has already chosen that b.
 
     Returns
     -------
@@ -78,24 +79,31 @@ def fit_dki(
     """
     gradients = as_gradients(gradients)
     MODEL.require(gradients, dki_bmax=dki_bmax)
-    used = _volumes(gradients, (calibration or _calibrate(signal, gradients, dki_bmax)).limit)
-    own = gradients.select(used)
+    if calibration is None:
+        calibration = _calibrate(signal, gradients, dki_bmax)
+    used = _volumes(gradients, calibration.limit)
+    used_gradients = gradients.select(used)
     treat = floor_treatment(noise_floor, gradients, denoised, channels)
-    solve, guide = KurtosisSolver(own), MeanSignalKurtosis(gradients, used)
+    solve = KurtosisSolver(used_gradients)
+    guide = MeanSignalKurtosis(gradients, used)
 
     def fit(attenuation: np.ndarray, _: np.ndarray, sigma: np.ndarray) -> Maps:
         samples = treat(attenuation, sigma)
         diffusion, variance, regularised = solve(samples[:, used], sigma, guide(samples))
-        maps = kurtosis_measures(diffusion, variance)
-        maps = {key: np.clip(values, 0, _MOST_KURTOSIS) for key, values in maps.items()}
-        of_tensor = tensor_measures(diffusion / own.b_max)
-        maps |= {key: of_tensor[key] for key in ("fa", "md", "ad", "rd")}
-        return maps | {"regularised": regularised}
+        maps = {}
+        for key, values in kurtosis_measures(diffusion, variance).items():
+            maps[key] = np.clip(values, 0, _MOST_KURTOSIS)
+        tensor_maps = tensor_measures(diffusion / used_gradients.b_max)
+        for key in ("fa", "md", "ad", "rd"):
+            maps[key] = tensor_maps[key]
+        maps["regularised"] = regularised
+        return maps
 
     return fit_voxels(fit, signal, gradients, noise)
 
 
 def _volumes(gradients: Gradients, limit: float) -> np.ndarray:
+    """Choose the b0s and the whole shells up to ``limit``."""
     chosen = gradients.is_b0.copy()
     for shell in gradients.clusters:
         chosen[shell.volumes] = shell.b <= limit
@@ -103,15 +111,17 @@ def _volumes(gradients: Gradients, limit: float) -> np.ndarray:
 
 
 def _shortfall(gradients: Gradients, limit: float, least_b: float) -> str | None:
-    own = gradients.select(_volumes(gradients, limit))
-    within = f" up to b = {limit:.0f}" if len(own) < len(gradients) else ""
-    if len(own.clusters) < 2:
-        return f"it needs 2 shells{within}, and there is {'only 1' if own.clusters else 'none'}"
-    if own.b_max < _LEAST_B_RATIO * own.clusters[0].b:
+    """Return why the volumes up to ``limit`` cannot give the kurtosis, or None if they can."""
+    used = gradients.select(_volumes(gradients, limit))
+    within = f" up to b = {limit:.0f}" if len(used) < len(gradients) else ""
+    if len(used.clusters) < 2:
+        count = "only 1" if used.clusters else "none"
+        return f"it needs 2 shells{within}, and there is {count}"
+    if used.b_max < _LEAST_B_RATIO * used.clusters[0].b:
         return f"it needs shells{within} whose b differ by a factor of {_LEAST_B_RATIO}"
-    if own.b_max < least_b:
-        return f"it needs a b of {least_b:.0f}, and the highest{within} is {own.b_max:.0f}"
-    if not is_determined(own):
+    if used.b_max < least_b:
+        return f"it needs a b of {least_b:.0f}, and the highest{within} is {used.b_max:.0f}"
+    if not is_determined(used):
         return f"the directions{within} do not determine it; it needs 15, and 6 on a second shell"
     return None
 
@@ -119,23 +129,26 @@ def _shortfall(gradients: Gradients, limit: float, least_b: float) -> str | None
 def _calibrate(
     signal: np.ndarray, gradients: Gradients, dki_bmax: float | None = None
 ) -> Calibration:
-    slowdown = min(measure_pace(signal, gradients).slowdown, _SLOWEST)
-    limit = _given_limit(dki_bmax) or _BMAX_IN_VIVO * slowdown
-    if reason := _shortfall(gradients, limit, _LEAST_SCALED_B * slowdown):
-        tissue = (
-            f"in tissue {slowdown:.1f} times as slow as a living brain, " if slowdown > 1 else ""
-        )
-        raise Undetermined(tissue + reason)
-    return Calibration(limit)
+    """Choose the highest b, which rises in proportion as the tissue is slower."""
+    slowdown = min(measure_bulk_diffusivity(signal, gradients).slowdown, _MOST_SLOWDOWN)
+    limit = _b_limit(dki_bmax, slowdown)
+    reason = _shortfall(gradients, limit, _LEAST_SCALED_B * slowdown)
+    if reason is None:
+        return Calibration(limit)
+    if slowdown > 1:
+        reason = f"in tissue {slowdown:.1f} times as slow as a living brain, {reason}"
+    raise Undetermined(reason)
 
 
-def _given_limit(dki_bmax: float | None) -> float | None:
-    return dki_bmax and 1.05 * dki_bmax  # a nominal b = 2000 shell may be written as 2030
+def _b_limit(dki_bmax: float | None, slowdown: float) -> float:
+    if dki_bmax:
+        return B_SLACK * dki_bmax
+    return _BMAX_IN_VIVO * slowdown
 
 
 def _unmet_requirement(gradients: Gradients, dki_bmax: float | None = None, **_: Any) -> str | None:
-    """Until the tissue's pace is known, any shell might be within reach."""
-    return _shortfall(gradients, _given_limit(dki_bmax) or _SLOWEST * _BMAX_IN_VIVO, _LEAST_B)
+    # The bulk diffusivity is not known yet, so allow every shell that the slowest tissue could use.
+    return _shortfall(gradients, _b_limit(dki_bmax, _MOST_SLOWDOWN), _LEAST_B)
 
 
 def _review(

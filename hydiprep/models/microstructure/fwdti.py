@@ -13,7 +13,8 @@ from hydiprep.models.spec import DIFFUSIVITY, RATIO, Maps, Model, Output
 from hydiprep.models.voxels import as_voxels, zero_unfitted
 from hydiprep.models.water import WATER_IN_VIVO, FreeWater
 
-_GAUSSIAN_BMAX = 2500.0  # s/mm²; Hoy et al. 2014 advise 1500
+# s/mm². Beyond it, tissue does not decay as a tensor does. Hoy et al. 2014 advise 1500.
+_GAUSSIAN_BMAX = 2500.0
 
 
 def fit_fwdti(
@@ -77,12 +78,12 @@ def _review(
     tensor_bmax: float | None = None,
     water: FreeWater | None = None,
 ) -> list[str]:
-    warnings: list[str] = []
     if water and water.diffusivity < WATER_IN_VIVO:
-        warnings.append(finding("fwdti-slow-tissue"))
-    elif (highest := _details(gradients, tensor_bmax)["BMax"]) > 1.05 * _GAUSSIAN_BMAX:
-        warnings.append(finding("fwdti-high-b", b=highest))
-    return warnings
+        return [finding("fwdti-slow-tissue")]
+    highest = _details(gradients, tensor_bmax)["BMax"]
+    if highest > tensor.B_SLACK * _GAUSSIAN_BMAX:
+        return [finding("fwdti-high-b", b=highest)]
+    return []
 
 
 def _details(gradients: Gradients, tensor_bmax: float | None = None, **_: Any) -> dict[str, Any]:

@@ -1,42 +1,39 @@
 """Neurite orientation dispersion and density imaging."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.gradients import AnyGradients, as_gradients
-from hydiprep.errors import UsageError
 from hydiprep.findings import finding
 from hydiprep.models.floor import floor_treatment
-from hydiprep.models.microstructure import noddi_solver as unknown
 from hydiprep.models.microstructure import tensor
-from hydiprep.models.microstructure.bulk_diffusivity import measure_pace
-from hydiprep.models.microstructure.noddi_solver import NoddiSolver
-from hydiprep.models.spec import RATIO, Maps, Model, Output, Undetermined, too_few_directions
-from hydiprep.models.voxels import Noise, fit_voxels, representative_voxels
-from hydiprep.numerics import chi
+from hydiprep.models.microstructure.noddi_calibration import (
+    LEAST_B,
+    Calibration,
+    as_diffusivity,
+    calibrate,
+    floor_channels,
+)
+from hydiprep.models.microstructure.noddi_solver import (
+    IMMOBILE,
+    NDI,
+    ROOT_ODI,
+    TISSUE,
+    WATER,
+    NoddiSolver,
+)
+from hydiprep.models.spec import RATIO, Maps, Model, Output, too_few_directions
+from hydiprep.models.voxels import Noise, fit_voxels
 
-# mm²/s. In the body (Zhang et al. 2012), and water at 20 °C.
-_DPAR_IN_VIVO, _DISO_IN_VIVO, _DISO_FIXED = 1.7e-3, 3.0e-3, 2.0e-3
-# Two living brains fit best at 0.0014 and 0.0017, and a fixed cord at 0.0011.
-_LEAST_DPAR_IN_VIVO = 1.3e-3
-_DPARS = np.geomspace(0.15e-3, 2.4e-3, 13)  # those that are tried for fixed tissue
-_CALIBRATING_VOXELS = 200
-_MOST_SATURATED = 0.1  # in a living brain, only the densest tracts and the mask's edge reach 1
-_LEAST_B = 1400.0  # s/mm² in vivo; below it the hindered water has hardly decayed
 _LEAST_B_RATIO = 1.3  # of the highest b to the lowest; two closer shells act as one
-
-
-class Calibration(NamedTuple):
-    """What NODDI takes as given."""
-
-    dpar: float
-    diso: float
-    is_fixed: bool
-    has_immobile: bool
-    warnings: tuple[str, ...]
+_LEAST_DIRECTIONS = 15  # as many as there are spherical harmonics up to order 4
+# In a living brain, ndi is near 1 only in the densest tracts and at the mask's edge. A larger share
+# of the tissue than this gets a warning.
+_MOST_SATURATED = 0.1
+_SATURATED_NDI = 0.95
 
 
 def fit_noddi(
@@ -72,7 +69,7 @@ def fit_noddi(
         ``auto`` takes the tissue for fixed, with a warning, if the d∥ that fits it best is under
         0.0013; unless it is as fast as a living brain on average, and has water at body heat.
     calibration : optional
-        Used by the interface, which has already settled the three options above.
+        Used by the interface, which has already applied the three options above.
 
     Returns
     -------
@@ -93,130 +90,62 @@ def fit_noddi(
     MODEL.require(gradients)
     treat = floor_treatment(noise_floor, gradients, denoised, channels)
     if calibration is None:
-        calibration = _calibrate(
+        calibration = calibrate(
             signal, gradients, noise, noise_floor, channels, noddi_dpar, noddi_diso, tissue_state
         )
         for warning in calibration.warnings:
             warnings.warn(str(warning), stacklevel=2)
-    dpar, diso, _, has_immobile, _ = calibration
-    solve = NoddiSolver(gradients, dpar, diso, has_immobile, _floor_of(noise_floor, channels))
+    floor = floor_channels(noise_floor, channels)
+    has_immobile = calibration.has_immobile
+    solve = NoddiSolver(gradients, calibration.dpar, calibration.diso, has_immobile, floor)
 
     def fit(attenuation: np.ndarray, _: np.ndarray, sigma: np.ndarray) -> Maps:
         if noise_floor == "threshold":
             attenuation = treat(attenuation, sigma)
-        found, axes, costs = solve(attenuation, sigma)
-        tissue, water = found[:, unknown.TISSUE], found[:, unknown.WATER]
-        total = tissue + water + found[:, unknown.IMMOBILE :].sum(axis=1)
+        parameters, axes, costs = solve(attenuation, sigma)
+        tissue = parameters[:, TISSUE]
+        water = parameters[:, WATER]
+        immobile = parameters[:, IMMOBILE] if has_immobile else 0.0
+        total = tissue + water + immobile
+        has_tissue = tissue > 0
         maps = {
-            "ndi": found[:, unknown.NDI] * (tissue > 0),
-            "odi": found[:, unknown.ROOT] ** 2 * (tissue > 0),
+            "ndi": parameters[:, NDI] * has_tissue,
+            "odi": parameters[:, ROOT_ODI] ** 2 * has_tissue,
             "fwf": water / total,
-            "v1": axes * (tissue > 0)[:, None],
+            "v1": axes * has_tissue[:, None],
             "rms": np.sqrt(costs / len(gradients)),
         }
         if has_immobile:
-            maps["immobile"] = found[:, unknown.IMMOBILE] / total
+            maps["immobile"] = immobile / total
         return maps
 
     return fit_voxels(fit, signal, gradients, noise)
 
 
-def _floor_of(noise_floor: str, channels: float) -> float:
-    return channels if noise_floor == "rician" else chi.GAUSSIAN
-
-
-def _calibrate(
-    signal: np.ndarray,
-    gradients: Gradients,
-    noise: Noise = None,
-    noise_floor: str = "rician",
-    channels: float = 1.0,
-    noddi_dpar: float | None = None,
-    noddi_diso: float | None = None,
-    tissue_state: str = "auto",
-) -> Calibration:
-    if tissue_state not in ("auto", "living", "fixed"):
-        raise UsageError(f"the tissue's state is auto, living or fixed, not {tissue_state!r}")
-    dpar, diso = _diffusivity(noddi_dpar, "dpar"), _diffusivity(noddi_diso, "diso")
-    in_doubt = not measure_pace(signal, gradients).is_surely_living
-    three_shells, said = len(gradients.clusters) > 2, []
-    is_fixed, best = tissue_state == "fixed", _DPAR_IN_VIVO
-    if (is_fixed and not dpar) or (in_doubt and not is_fixed):
-        floor = _floor_of(noise_floor, channels)
-        best = _best_dpar(signal, gradients, noise, diso or _DISO_FIXED, three_shells, floor)
-    if in_doubt and best < _LEAST_DPAR_IN_VIVO and not is_fixed:
-        is_fixed = tissue_state == "auto"
-        taken = "so it was taken as fixed" if is_fixed else "yet --tissue-state calls it living"
-        said.append(finding("noddi-slow-fibres", dpar=best, decision=taken))
-    if is_fixed and not dpar:
-        said.append(finding("noddi-diffusivity-fitted", dpar=best))
-    if is_fixed and not three_shells:
-        said.append(finding("noddi-immobile-water"))
-    dpar = dpar or (best if is_fixed else _DPAR_IN_VIVO)
-    if (least := _LEAST_B * _DPAR_IN_VIVO / dpar) > gradients.b_max:
-        raise Undetermined(
-            f"with d∥ = {dpar:.2g} mm²/s it needs a b of {least:.0f}, and the highest is"
-            f" {gradients.b_max:.0f}"
-        )
-    diso = diso or (_DISO_FIXED if is_fixed else _DISO_IN_VIVO)
-    return Calibration(dpar, diso, is_fixed, is_fixed and three_shells, tuple(said))
-
-
-def _diffusivity(value: float | None, name: str) -> float | None:
-    """Take mm²/s or µm²/ms, whose ranges in water do not overlap."""
-    if value is None or 5e-5 <= value <= 5e-3:
-        return value
-    if 0.05 <= value <= 5:
-        return value / 1000
-    raise UsageError(f"--noddi-{name} {value:g} is no diffusivity of water. Give it in mm²/s.")
-
-
-def _best_dpar(
-    signal: np.ndarray,
-    gradients: Gradients,
-    noise: Noise,
-    diso: float,
-    immobile: bool,
-    channels: float,
-) -> float:
-    """Return the d∥ that best fits the most anisotropic voxels, where it is best determined."""
-    voxels, sigma = representative_voxels(signal, gradients, noise, 20_000)
-    look = tensor.quick_tensor(voxels, gradients, gradients.b_max)
-    solid = np.flatnonzero(look["s0"] > 0.4 * np.median(look["s0"]))  # noise looks anisotropic
-    count = min(_CALIBRATING_VOXELS, 1 + len(solid) // 5)
-    best = solid[np.argsort(-look["fa"][solid], kind="stable")[:count]]
-    s0 = look["s0"][best]
-    solvers = (NoddiSolver(gradients, dpar, diso, immobile, channels) for dpar in _DPARS)
-    costs = np.array(
-        [solve(voxels[best] / s0[:, None], sigma[best] / s0).costs for solve in solvers]
-    )
-    misfit = np.mean(costs / costs.mean(axis=0), axis=1)
-    middle = int(np.clip(misfit.argmin(), 1, len(_DPARS) - 2))
-    around = slice(middle - 1, middle + 2)
-    fine = np.log(np.geomspace(_DPARS[middle - 1], _DPARS[middle + 1], 50))
-    parabola = np.polynomial.Polynomial.fit(np.log(_DPARS[around]), misfit[around], 2)
-    return float(f"{np.exp(fine[parabola(fine).argmin()]):.2g}")
-
-
 def _unmet_requirement(
     gradients: Gradients, noddi_dpar: float | None = None, noddi_diso: float | None = None, **_: Any
 ) -> str | None:
-    _diffusivity(noddi_dpar, "dpar"), _diffusivity(noddi_diso, "diso")
+    # These raise for an impossible option, which is better known before any work is done.
+    as_diffusivity(noddi_dpar, "dpar")
+    as_diffusivity(noddi_diso, "diso")
     if len(gradients.clusters) < 2:
         return "it needs 2 shells, and there is only 1"
     if gradients.b_max < _LEAST_B_RATIO * gradients.clusters[0].b:
         return f"it needs shells whose b differ by a factor of {_LEAST_B_RATIO}"
-    if gradients.b_max < _LEAST_B:
-        return f"it needs a b of {_LEAST_B:.0f}, and the highest is {gradients.b_max:.0f}"
-    return too_few_directions(gradients, 15) or tensor.MODEL.unmet_requirement(gradients)
+    if gradients.b_max < LEAST_B:
+        return f"it needs a b of {LEAST_B:.0f}, and the highest is {gradients.b_max:.0f}"
+    reason = too_few_directions(gradients, _LEAST_DIRECTIONS)
+    return reason or tensor.MODEL.unmet_requirement(gradients)
 
 
 def _review(maps: Maps, gradients: Gradients, calibration: Calibration) -> list[str]:
-    tissue = (maps["fwf"] < 0.5) & (maps["ndi"] > 0)
-    said = list(calibration.warnings)
-    if tissue.any() and (share := np.mean(maps["ndi"][tissue] > 0.95)) > _MOST_SATURATED:
-        said.append(finding("noddi-saturated", share=share))
-    return said
+    findings = list(calibration.warnings)
+    is_tissue = (maps["fwf"] < 0.5) & (maps["ndi"] > 0)
+    if is_tissue.any():
+        saturated = np.mean(maps["ndi"][is_tissue] > _SATURATED_NDI)
+        if saturated > _MOST_SATURATED:
+            findings.append(finding("noddi-saturated", share=saturated))
+    return findings
 
 
 def _details(
@@ -245,7 +174,7 @@ MODEL = Model(
         Output("rms", RATIO, "Root-mean-square residual of S/S0"),
     ),
     unmet_requirement=_unmet_requirement,
-    calibrate=_calibrate,
+    calibrate=calibrate,
     details=_details,
     review=_review,
     zero_means_unfitted=True,

@@ -14,7 +14,16 @@ from hydiprep.models.microstructure.fibres import OUTPUTS, Transverse, fit_fibre
 from hydiprep.models.spec import Maps, Model, too_few_directions
 from hydiprep.models.voxels import Noise
 
-_MILLIMETRES = 1e-3  # per µm
+_MM_PER_MICRON = 1e-3
+# The size of the table of the signal across a cylinder.
+_TABLE_B_VALUES = 512
+_TABLE_TIMES = 256
+_LEAST_DIRECTIONS = 15  # as in the scheme of Raguin et al.
+_LONGEST_PULSE = 0.2  # δ/Δ; beyond it, the pulses do not count as short
+# D⊥τ/a². Under the first, the typical displacement √(2D⊥τ) is less than the radius. Over the
+# second, the signal hardly depends on D⊥ any more.
+_SHORTEST_TIME = 0.5
+_LONGEST_TIME = 1.5
 
 
 def fit_quaq(
@@ -48,9 +57,9 @@ def fit_quaq(
     gradients = as_gradients(gradients)
     MODEL.require(gradients, fibre_radius=fibre_radius)
     assert gradients.timing
-    radius = fibre_radius * _MILLIMETRES
-    q = gradients.timing.q(np.linspace(0, gradients.bvals.max(), 512))
-    times = np.geomspace(LEAST_TIME, MOST_TIME, 256)
+    radius = fibre_radius * _MM_PER_MICRON
+    q = gradients.timing.q(np.linspace(0, gradients.bvals.max(), _TABLE_B_VALUES))
+    times = np.geomspace(LEAST_TIME, MOST_TIME, _TABLE_TIMES)
     low, high = np.log(times[[0, -1]] * radius**2 / gradients.timing.tau)
     table = Transverse(cylinder_attenuation(2 * np.pi * q * radius, times), low, high)
     treat = floor_treatment(noise_floor, gradients, denoised, channels)
@@ -60,14 +69,16 @@ def fit_quaq(
 def _unmet_requirement(
     gradients: Gradients, fibre_radius: float | None = None, **_: Any
 ) -> str | None:
-    missing = [] if fibre_radius and fibre_radius > 0 else ["--fibre-radius (µm)"]
+    missing = []
+    if not (fibre_radius and fibre_radius > 0):
+        missing.append("--fibre-radius (µm)")
     if not gradients.timing:
         missing.append(f"the pulse timing ({HOW_TO_SUPPLY})")
     if missing:
         return f"it needs {' and '.join(missing)}"
     if len(gradients.clusters) < 2:
         return "it needs two gradient strengths, and there is only one"
-    return too_few_directions(gradients, 15)
+    return too_few_directions(gradients, _LEAST_DIRECTIONS)
 
 
 def _review(maps: Maps, gradients: Gradients, fibre_radius: float, **_: Any) -> list[str]:
@@ -76,13 +87,13 @@ def _review(maps: Maps, gradients: Gradients, fibre_radius: float, **_: Any) -> 
     if not timing or not fitted.size:
         return []
     warnings: list[str] = []
-    if timing.small_delta > 0.2 * timing.big_delta:
+    if timing.small_delta > _LONGEST_PULSE * timing.big_delta:
         ratio = timing.small_delta / timing.big_delta
         warnings.append(finding("quaq-long-pulses", ratio=ratio))
-    time = np.median(fitted) * timing.tau / (fibre_radius * _MILLIMETRES) ** 2
-    if time < 0.5:
+    time = np.median(fitted) * timing.tau / (fibre_radius * _MM_PER_MICRON) ** 2
+    if time < _SHORTEST_TIME:
         warnings.append(finding("quaq-time-too-short", share=2 * time))
-    if time > 1.5:
+    if time > _LONGEST_TIME:
         warnings.append(finding("quaq-time-too-long"))
     return warnings
 

@@ -12,8 +12,12 @@ from hydiprep.numerics.eigen import symmetric_eigen
 from hydiprep.numerics.exponential import ExponentialFit, row_dot
 from hydiprep.numerics.kurtosis import quadratic_terms
 
-INNER_BMAX = 1500.0
-_BEP016_ORDER = [0, 3, 4, 1, 5, 2]  # of xx yy zz xy xz yz, as MRtrix3 has them
+INNER_BMAX = 1500.0  # s/mm²; the two inner shells of Wu and Alexander 2007
+B_SLACK = 1.05  # A limit on b must keep a nominal b = 1500 shell that the scanner wrote as 1530.
+# Directions determine a tensor if the weakest singular value of their design is over this share of
+# the strongest.
+_LEAST_STRENGTH = 0.1
+_BEP016_ORDER = [0, 3, 4, 1, 5, 2]  # of xx yy zz xy xz yz, which is MRtrix3's order
 
 
 def fit_tensor(
@@ -53,12 +57,14 @@ def fit_tensor(
     MODEL.require(gradients)
     inner = inner_volumes(gradients, tensor_bmax)
     design = _design(gradients)
-    inner_fit, full_fit = ExponentialFit(design[inner]), ExponentialFit(design)
+    inner_fit = ExponentialFit(design[inner])
+    full_fit = ExponentialFit(design)
 
     def fit(attenuation: np.ndarray, *_: np.ndarray) -> Maps:
         linear = inner_fit.weighted(attenuation[:, inner])
+        nonlinear = full_fit.nonlinear(attenuation, linear)
         maps: Maps = {}
-        for desc, solution in (("inner", linear), ("all", full_fit.nonlinear(attenuation, linear))):
+        for desc, solution in (("inner", linear), ("all", nonlinear)):
             residual = attenuation - full_fit.predict(solution, ceiling=solution[:, 6:])
             measures = tensor_measures(solution[:, :6] / gradients.b_max)
             measures["tensor"] = measures["diffusivity"][:, _BEP016_ORDER]
@@ -70,7 +76,7 @@ def fit_tensor(
 
 
 def quick_tensor(signal: np.ndarray, gradients: Gradients, bmax: float = INNER_BMAX) -> Maps:
-    """Return the measures of the linear fit alone, for steps that need a look at the tissue."""
+    """Return the measures of the linear fit alone, with ``s0``, for steps that need rough ones."""
     inner = inner_volumes(gradients, bmax)
     solver = ExponentialFit(_design(gradients)[inner])
 
@@ -85,8 +91,7 @@ def inner_volumes(gradients: Gradients, bmax: float) -> np.ndarray:
     """Choose whole shells up to ``bmax``, and more until they determine a tensor."""
     chosen = gradients.is_b0.copy()
     for shell in gradients.clusters:
-        # The slack keeps a nominal b = 1500 shell that the scanner wrote as 1530.
-        if shell.b > 1.05 * bmax and _determines_tensor(gradients.bvecs[chosen]):
+        if shell.b > B_SLACK * bmax and _determines_tensor(gradients.bvecs[chosen]):
             break
         chosen[shell.volumes] = True
     return chosen
@@ -94,19 +99,23 @@ def inner_volumes(gradients: Gradients, bmax: float) -> np.ndarray:
 
 def _determines_tensor(bvecs: np.ndarray) -> bool:
     strengths = np.linalg.svd(quadratic_terms(bvecs), compute_uv=False)
-    return len(strengths) == 6 and bool(strengths[-1] > 0.1 * strengths[0])
+    return len(strengths) == 6 and bool(strengths[-1] > _LEAST_STRENGTH * strengths[0])
 
 
 def _design(gradients: Gradients) -> np.ndarray:
+    """Return volumes × 7: ln E is this times the six elements of b_max · D, and ln S0."""
     decay = -(gradients.bvals / gradients.b_max)[:, None] * quadratic_terms(gradients.bvecs)
     return np.column_stack([decay, np.ones(len(gradients))])
 
 
 def tensor_measures(elements: np.ndarray) -> Maps:
+    """Return the maps of tensors, which are given as voxels × 6 in MRtrix3's order."""
     values, v1 = symmetric_eigen(elements)
     values = np.maximum(values, 0)
     md = values.mean(axis=1)
-    fa = np.sqrt(1.5 * row_dot(values - md[:, None]) / np.maximum(row_dot(values), 1e-300))
+    squared_deviation = row_dot(values - md[:, None])
+    squared_norm = np.maximum(row_dot(values), 1e-300)
+    fa = np.sqrt(1.5 * squared_deviation / squared_norm)
     return {
         "diffusivity": elements,
         "fa": fa,

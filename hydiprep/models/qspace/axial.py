@@ -11,15 +11,16 @@ from hydiprep.numerics.kernels import kernel
 # The prior SD of a signal that is symmetric about the axis, in units of the noise. At 30, parallel
 # fibres still lose 2%; from 100 to 300 nothing changes.
 _AXIAL_SPREAD = 100.0
-_OF_NO_DECAY = (0.5, 1.0)  # the integrals of E = 1, which noise oversteps only where S0 is tiny
-_RADII = (np.arange(64) + 0.5) / 64
+# The two integrals of E = 1. Noise exceeds them only where S0 is nearly zero.
+_UPPER_LIMITS = (0.5, 1.0)
+_RADII = (np.arange(64) + 0.5) / 64  # of the midpoint rule, as shares of q_max
 
 
 class AxialIntegrals:
     """Integrals of E over the plane across each voxel's main axis, and along that axis.
 
-    The interpolant blurs a sharp bundle, which takes up to 7% from either integral. Once the axis
-    is known, the part of the signal that is symmetric about it can be fitted, and that loss undone.
+    The interpolant blurs a sharp bundle, which lowers either integral by up to 7%. Once the axis is
+    known, the part of the signal that is symmetric about it can be fitted to correct that loss.
     """
 
     def __init__(
@@ -33,8 +34,9 @@ class AxialIntegrals:
         self._axes = harmonics.hemisphere()
         on_axes = harmonics.basis(self._axes, ORDER)
         weights = np.stack([on_axes @ planes, on_axes @ lines], axis=1)  # axes × 2 × samples
-        # Unlike the ODF's highest peak, the axis of its second order does not pick the noise's.
+        # The main axis is that of the ODF's second order. Its highest peak would follow the noise.
         self._to_tensor = (harmonics.second_order_tensor() @ planes[1:6]).T.astype(np.float32)
+        # As polynomials in the axis, the weights can be evaluated between the axes of the grid.
         self._powers = harmonics.monomial_powers(ORDER)
         monomials = np.prod(self._axes[:, None] ** self._powers, axis=2)
         to_polynomials = np.linalg.lstsq(monomials, weights.reshape(len(weights), -1))[0]
@@ -43,35 +45,43 @@ class AxialIntegrals:
 
     def __call__(self, attenuation: np.ndarray) -> dict[str, np.ndarray]:
         """Return ``rtap`` (mm⁻²) and ``rtpp`` (mm⁻¹) of voxels × volumes."""
-        axes = symmetric_eigen(attenuation @ self._to_tensor)[1]
-        nearest = np.abs(axes.astype(np.float32) @ self._axes.T.astype(np.float32)).argmax(axis=1)
-        found = np.einsum("vin,vn->vi", self._corrections[nearest], attenuation).astype(float)
+        _, axes = symmetric_eigen(attenuation @ self._to_tensor)
+        cosines = axes.astype(np.float32) @ self._axes.T.astype(np.float32)
+        nearest = np.abs(cosines).argmax(axis=1)
+        integrals = np.einsum("vin,vn->vi", self._corrections[nearest], attenuation).astype(float)
         polynomials = (attenuation @ self._to_polynomials).reshape(len(axes), -1, 2)
-        _add_values(polynomials, self._powers, axes, found)
-        rtap, rtpp = (np.clip(found, 0, _OF_NO_DECAY) * self._scales).T
+        _add_polynomials(polynomials, self._powers, axes, integrals)
+        rtap, rtpp = (np.clip(integrals, 0, _UPPER_LIMITS) * self._scales).T
         return {"rtap": rtap, "rtpp": rtpp}
 
 
 def _corrections(
     interpolator: SignalInterpolator, gradients: Gradients, b_cut: float, weights: np.ndarray
 ) -> np.ndarray:
-    """Return axes × 2 × samples: the tensors fitted about each axis, times what each one loses."""
+    """Return axes × 2 × samples: the weights that give what the interpolant loses.
+
+    Tensors about each axis are fitted to the samples. The loss of each tensor is known exactly.
+    """
     radial, excess = interpolator.prior_tensors
     b = b_cut * _RADII[:, None] ** 2
-    true = np.array([_RADII @ np.exp(-b * radial), np.exp(-b * (radial + excess)).sum(axis=0)])
+    over_plane = _RADII @ np.exp(-b * radial)
+    along_axis = np.exp(-b * (radial + excess)).sum(axis=0)
+    exact = np.array([over_plane, along_axis]) / len(_RADII)
+
     cosines = harmonics.hemisphere() @ gradients.bvecs.T
     signals = np.exp(-gradients.bvals[:, None] * (radial + excess * cosines[..., None] ** 2))
+    losses = exact - weights @ signals
     weighted = signals.mT @ interpolator.precision
     prior = np.eye(len(radial)) * len(radial) / _AXIAL_SPREAD**2
-    return (true / len(_RADII) - weights @ signals) @ np.linalg.solve(
-        weighted @ signals + prior, weighted
-    )
+    to_amounts = np.linalg.solve(weighted @ signals + prior, weighted)
+    return losses @ to_amounts
 
 
 @kernel
-def _add_values(
-    polynomials: np.ndarray, powers: np.ndarray, axes: np.ndarray, found: np.ndarray
+def _add_polynomials(
+    polynomials: np.ndarray, powers: np.ndarray, axes: np.ndarray, integrals: np.ndarray
 ) -> None:
+    """Evaluate each voxel's two polynomials at its axis, and add them to ``integrals``."""
     raised = np.ones((3, ORDER + 1))
     for voxel in range(len(axes)):
         for axis in range(3):
@@ -80,5 +90,5 @@ def _add_values(
         for term in range(len(powers)):
             i, j, k = powers[term]
             monomial = raised[0, i] * raised[1, j] * raised[2, k]
-            found[voxel, 0] += polynomials[voxel, term, 0] * monomial
-            found[voxel, 1] += polynomials[voxel, term, 1] * monomial
+            integrals[voxel, 0] += polynomials[voxel, term, 0] * monomial
+            integrals[voxel, 1] += polynomials[voxel, term, 1] * monomial

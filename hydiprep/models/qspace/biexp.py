@@ -13,7 +13,15 @@ from hydiprep.numerics.kernels import helper, kernel
 from hydiprep.numerics.solvers import minimise, workspace
 
 _FASTEST_DECAY = 5.0  # b·D on the first shell; anything faster leaves no signal to measure
-_GRID_SIZE, _STARTS = 28, 4
+_SLOWEST_DECAY = 0.1  # b·D on the last shell: the slowest on the starting grid, apart from zero
+_GRID_SIZE = 28  # diffusivities on the starting grid
+_STARTS = 4
+_TOLERANCE = 1e-7
+_MOST_STEPS = 150
+# A fit is a single exponential if one component has less than this fraction, or if the two
+# diffusivities differ by less than this share.
+_NEGLIGIBLE_FRACTION = 1e-6
+_NEGLIGIBLE_DIFFERENCE = 1e-3
 
 
 def fit_biexp(signal: np.ndarray, gradients: AnyGradients) -> Maps:
@@ -43,38 +51,50 @@ def fit_biexp(signal: np.ndarray, gradients: AnyGradients) -> Maps:
     """
     gradients = as_gradients(gradients)
     MODEL.require(gradients)
+    # The parameters are f, D₁, D₂ and c, in units in which the highest b is one.
     b = shell_bvals(gradients) / gradients.b_max
     fastest = _FASTEST_DECAY / b[1]
-    offset = float(_has_constant(gradients))
-    bounds = np.array([[0, 0, 0, -offset], [1, fastest, fastest, offset]])
-    rates = np.append(0, np.geomspace(0.1, fastest, _GRID_SIZE - 1))
+    most_constant = 1.0 if _has_constant(gradients) else 0.0
+    bounds = np.array([[0, 0, 0, -most_constant], [1, fastest, fastest, most_constant]])
+    rates = np.append(0, np.geomspace(_SLOWEST_DECAY, fastest, _GRID_SIZE - 1))
     decays = np.exp(-np.outer(rates, b))
-    # Centring data and model takes the best constant out of the search.
-    centred = decays - offset * decays.mean(axis=1, keepdims=True)
-    gram = centred @ centred.T
+    if _has_constant(gradients):
+        # With centred decays, the search on the grid does not need to look for the constant.
+        decays = decays - decays.mean(axis=1, keepdims=True)
+    gram = decays @ decays.T
 
     def fit(attenuation: np.ndarray, *_: np.ndarray) -> Maps:
         means = geometric_means(attenuation, gradients).astype(float)
         means /= means[:, :1]
-        found = np.empty((len(means), 5))
-        _fit_voxels(means, b, rates, means @ centred.T, gram, bounds, found)
-        fraction, first, second, constant, cost = found.T
-        fraction = np.where(first >= second, fraction, 1 - fraction)
-        fast, slow = np.maximum(first, second), np.minimum(first, second)
-        # A single exponential fits in many ways. Report it as all fast.
-        single = (fraction < 1e-6) | (fraction > 1 - 1e-6) | (fast - slow < 1e-3 * fast)
-        rate = fraction * fast + (1 - fraction) * slow
-        fraction = np.where(single, 1, fraction)
+        results = np.empty((len(means), 5))
+        _fit_voxels(means, b, rates, means @ decays.T, gram, bounds, results)
+        fraction, first, second, constant, cost = results.T
+        fraction, fast, slow = _fast_and_slow(fraction, first, second)
         return {
             "ffast": fraction,
             "fslow": 1 - fraction,
-            "dfast": np.where(single, rate, fast) / gradients.b_max,
-            "dslow": np.where(single, rate, slow) / gradients.b_max,
+            "dfast": fast / gradients.b_max,
+            "dslow": slow / gradients.b_max,
             "const": constant,
             "rms": np.sqrt(cost / len(b)),
         }
 
     return fit_voxels(fit, signal, gradients)
+
+
+def _fast_and_slow(
+    fraction: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sort the two components, and return the fast fraction and the fast and slow rates."""
+    fraction = np.where(first >= second, fraction, 1 - fraction)
+    fast = np.maximum(first, second)
+    slow = np.minimum(first, second)
+    # Many parameters describe the same single exponential. It is reported as all fast.
+    one_is_absent = (fraction < _NEGLIGIBLE_FRACTION) | (fraction > 1 - _NEGLIGIBLE_FRACTION)
+    is_single = one_is_absent | (fast - slow < _NEGLIGIBLE_DIFFERENCE * fast)
+    mean_rate = fraction * fast + (1 - fraction) * slow
+    fraction = np.where(is_single, 1, fraction)
+    return fraction, np.where(is_single, mean_rate, fast), np.where(is_single, mean_rate, slow)
 
 
 @kernel
@@ -85,23 +105,25 @@ def _fit_voxels(
     projections: np.ndarray,
     gram: np.ndarray,
     bounds: np.ndarray,
-    found: np.ndarray,
+    results: np.ndarray,
 ) -> None:
+    """Fill each row of ``results`` with the four parameters and the cost of the best start."""
     work = workspace(4, len(b))
     parameters = np.zeros(4)
     band = _GRID_SIZE // (2 * _STARTS)
     for voxel in range(len(means)):
-        found[voxel, 4] = np.inf
+        results[voxel, 4] = np.inf
         for start in range(_STARTS):
             # Each start searches its own band of fast rates; the last takes all that are left.
             high = _GRID_SIZE - start * band
             low = high - band if start < _STARTS - 1 else 1
             _best_pair(projections[voxel], gram, rates, low, high, parameters)
-            cost = minimise(_evaluate, (b, means[voxel]), parameters, bounds, work, 1e-7, 150)
-            if start == 0 or cost < found[voxel, 4]:
-                found[voxel, 4] = cost
+            problem = (b, means[voxel])
+            cost = minimise(_evaluate, problem, parameters, bounds, work, _TOLERANCE, _MOST_STEPS)
+            if start == 0 or cost < results[voxel, 4]:
+                results[voxel, 4] = cost
                 for p in range(4):
-                    found[voxel, p] = parameters[p]
+                    results[voxel, p] = parameters[p]
 
 
 @helper
@@ -113,11 +135,13 @@ def _best_pair(
     high: int,
     out: np.ndarray,
 ) -> None:
+    """Set ``out`` to the best pair of rates on the grid whose fast rate is in the given band."""
     least = np.inf
     for fast in range(low, high):
         for slow in range(fast):
             along = projection[fast] - projection[slow] - gram[fast, slow] + gram[slow, slow]
             apart = gram[fast, fast] - 2 * gram[fast, slow] + gram[slow, slow]
+            # Both components keep a small fraction, so that both rates can still be refined.
             fraction = min(max(along / apart, 0.005), 0.995)
             cost = (
                 gram[slow, slow] - 2 * projection[slow] + fraction * (fraction * apart - 2 * along)
@@ -129,6 +153,7 @@ def _best_pair(
 
 @helper
 def _evaluate(problem: tuple, parameters: np.ndarray, terms: np.ndarray) -> None:
+    """Fill ``terms`` with the derivative by each parameter, and then with the residual."""
     b, means = problem
     fraction = parameters[0]
     for i in range(len(b)):

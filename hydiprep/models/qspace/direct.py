@@ -19,11 +19,12 @@ from hydiprep.numerics import harmonics
 from hydiprep.numerics.decay import slope_estimators
 from hydiprep.numerics.peaks import PeakFinder
 
-_Y00 = 1 / np.sqrt(4 * np.pi)
-_MOST_RADII = 8
-# Of two neighbouring shells: the ratio of their b, and their difference times MD. Po is 5% too high
-# from b = 1000 and 5000, and within 3% from 1000 and 3000, or 375 and 1500.
-_WIDEST_RATIO, _WIDEST_DECAY = 4.2, 2.5
+_Y00 = 1 / np.sqrt(4 * np.pi)  # the spherical harmonic of degree zero
+_MOST_RADII = 8  # Sampling without shells is reduced to this many spheres.
+# A gap between two shells is too wide if it exceeds both of these. Po is 5% too high from b = 1000
+# and 5000, but within 3% from 1000 and 3000, or from 375 and 1500.
+_WIDEST_RATIO = 4.2  # of the two b-values
+_WIDEST_DECAY = 2.5  # their difference times MD
 
 
 def fit_qspace(
@@ -48,15 +49,16 @@ def fit_qspace(
     gradients : Gradients or dipy.core.gradients.GradientTable
         Of two shells or more. Directions in the results are in the axes of its vectors.
     noise : float or ndarray, shape (...), optional
-        σ of one channel before any denoising, in the signal's units. Without it the floor stays.
+        σ of one channel before any denoising, in the signal's units. Without it, the noise
+        floor is not corrected.
     noise_floor : {"rician", "threshold", "none"}
         Subtract each sample's bias; zero the samples under twice the mean of air; or do neither.
     denoised : bool
-        Whether the signal has been denoised, which leaves the floor but not the scatter.
+        Whether the signal has been denoised, which removes the scatter but leaves the floor.
     channels : float
-        Of the noise: 1 if it is Rician, more for a sum of squares, and 0 if it is Gaussian.
+        1 for Rician noise, 0 for Gaussian noise, or the number of channels in a sum of squares.
     po_bmax : float, optional
-        In s/mm². By default it is the highest b. Po compares only at one value of it.
+        In s/mm². By default it is the highest b. Values of Po are comparable only if they share it.
 
     Returns
     -------
@@ -78,6 +80,7 @@ def fit_qspace(
     b_cut = po_bmax or gradients.b_max
     interpolator = SignalInterpolator(gradients, FOR_INTEGRALS)
     planes = interpolator.plane_integrals(gradients.b_max)
+    # The first column gives Po, and the others give the harmonics of the ODF.
     transform = np.vstack([_po_weights(interpolator, b_cut), planes]).T.astype(np.float32)
     profiles = _Profiles(interpolator, gradients)
     treat = floor_treatment(noise_floor, gradients, denoised, channels)
@@ -93,12 +96,14 @@ def fit_qspace(
         maps = propagator.displacement_maps(integrals[:, 0], md, gradients, b_cut)
         if axial:
             maps |= axial(attenuation)
-        return maps | {"ad": ad, "rd": rd} | odf_maps(odf, find_peaks, amplitudes)
+        maps |= {"ad": ad, "rd": rd}
+        return maps | odf_maps(odf, find_peaks, amplitudes)
 
     return fit_voxels(fit, signal, gradients, noise)
 
 
 def _po_weights(interpolator: SignalInterpolator, b_cut: float) -> np.ndarray:
+    """Return the weight of each sample in Po."""
     ball = interpolator.integral(b_cut, lambda r: r[:, None] ** 2)[0] / _Y00
     return ball / propagator.LATTICE_WIDTH**3
 
@@ -132,20 +137,25 @@ class _Profiles:
         self._basis = harmonics.basis(harmonics.hemisphere(), ORDER).astype(np.float32)
 
     def diffusivities(self, attenuation: np.ndarray, odf_amplitudes: np.ndarray) -> np.ndarray:
+        """Return the mean, the axial and the radial diffusivity, as 3 × voxels."""
         spheres = (attenuation @ self._to_spheres).reshape(len(attenuation), len(self._bvals), -1)
-        extremes = odf_amplitudes.argmax(axis=1), odf_amplitudes.argmin(axis=1)
-        along = [np.einsum("vbc,vc->vb", spheres, self._basis[axis]) for axis in extremes]
-        pairs = zip(self._estimators, [spheres[:, :, 0] * _Y00, *along], strict=True)
-        return np.array([estimate(profile) for estimate, profile in pairs])
+        mean = spheres[:, :, 0] * _Y00
+        axial = np.einsum("vbc,vc->vb", spheres, self._basis[odf_amplitudes.argmax(axis=1)])
+        radial = np.einsum("vbc,vc->vb", spheres, self._basis[odf_amplitudes.argmin(axis=1)])
+        estimate_md, estimate_ad, estimate_rd = self._estimators
+        return np.array([estimate_md(mean), estimate_ad(axial), estimate_rd(radial)])
 
 
 def _review(maps: Maps, gradients: Gradients, po_bmax: float | None = None, **_: Any) -> list[str]:
     """Warn of a gap between shells in which most of the signal decays."""
     md = maps["md"][maps["md"] > 0]
+    if len(md) == 0:
+        return []
     bvals = [0, *(shell.b for shell in gradients.clusters)]
-    for low, high in pairwise(bvals) if len(md) else ():
-        wide = high > _WIDEST_RATIO * low and (high - low) * np.median(md) > _WIDEST_DECAY
-        if wide and low < (po_bmax or np.inf):
+    for low, high in pairwise(bvals):
+        is_wide = high > _WIDEST_RATIO * low and (high - low) * np.median(md) > _WIDEST_DECAY
+        affects_po = not po_bmax or low < po_bmax
+        if is_wide and affects_po:
             return [finding("shell-gap", low=low, high=high)]
     return []
 

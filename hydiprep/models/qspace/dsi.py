@@ -18,8 +18,19 @@ from hydiprep.models.voxels import Noise, fit_voxels
 from hydiprep.numerics import harmonics
 from hydiprep.numerics.peaks import PeakFinder
 
-_ORDER = 8
-_PROFILE_POINTS = 33
+_ORDER = 8  # of the ODF's spherical harmonics
+# The lattice of Wu and Alexander 2007 has 9 × 9 × 9 nodes, which are q_max/5 apart.
+_HALF_WIDTH = 4
+_STEPS_TO_Q_MAX = 5
+_RADIUS_SLACK = 1.02  # A node that lies on the cut-off sphere counts as inside it.
+_PROFILE_POINTS = 33  # along each axis, for the width of the displacement distribution
+_ODF_RADII = 32  # points of the radial integral
+# Points on concentric spheres have many Delaunay meshes, and rounding would choose among them. This
+# slight stretch makes the choice unique, and does not change a linear interpolation.
+_STRETCH = np.array([[1.003, 0.0011, 0.0007], [0, 1, 0.0017], [0, 0, 0.998]])
+
+_TEST_DECAY = 7  # b_max · MD of brain tissue on the HYDI scheme
+_MOST_MD_ERROR = 0.15  # A protocol with a larger relative error in that tissue gets a note.
 
 
 def fit_dsi(
@@ -47,6 +58,7 @@ def fit_dsi(
     noise, noise_floor, denoised, channels, po_bmax : optional
         As in `fit_qspace`.
     r2_weighted : bool
+        Whether the ODF is weighted by the squared displacement, which sharpens it.
 
     Returns
     -------
@@ -62,13 +74,13 @@ def fit_dsi(
     po_lattice = _regrid(gradients, b_cut) if po_bmax else lattice
     rows = [po_lattice.po(b_cut), lattice.md(), lattice.profiles(), lattice.odf(r2_weighted)]
     transform = np.vstack(rows).T.astype(np.float32)
+    column_ends = [1, 2, 2 + 3 * _PROFILE_POINTS]
     treat = floor_treatment(noise_floor, gradients, denoised, channels)
     find_peaks = PeakFinder(_ORDER, ODF_PEAK_THRESHOLD)
 
     def fit(attenuation: np.ndarray, _: np.ndarray, sigma: np.ndarray) -> Maps:
-        po, md, profiles, odf = np.split(
-            treat(attenuation, sigma) @ transform, [1, 2, 2 + 3 * _PROFILE_POINTS], axis=1
-        )
+        measures = treat(attenuation, sigma) @ transform
+        po, md, profiles, odf = np.split(measures, column_ends, axis=1)
         maps = propagator.displacement_maps(po[:, 0], md[:, 0], gradients, b_cut)
         widths = _full_width(profiles.reshape(-1, 3, _PROFILE_POINTS))
         maps["colorfwhm"] = harmonics.unit(widths) * np.maximum(po, 0)
@@ -81,7 +93,11 @@ def fit_dsi(
 
 @dataclass(frozen=True)
 class _Regridding:
-    """E on a lattice, and matrices from samples to measures. Displacements are in units of 1/Δq."""
+    """The interpolation of the samples on a lattice.
+
+    Each method returns the weights that take the samples to one measure. Displacements are in units
+    of 1/Δq, so the field of view reaches from −0.5 to 0.5.
+    """
 
     nodes: np.ndarray
     axes: np.ndarray
@@ -89,78 +105,90 @@ class _Regridding:
     weights: np.ndarray  # nodes × samples
 
     def po(self, b_cut: float) -> np.ndarray:
-        inside = np.linalg.norm(self.nodes, axis=1) * self.step <= 1.02 * np.sqrt(b_cut)
+        """Sum E over the nodes out to ``b_cut``."""
+        inside = np.linalg.norm(self.nodes, axis=1) * self.step <= _RADIUS_SLACK * np.sqrt(b_cut)
         cell = (self.step / (propagator.LATTICE_WIDTH * np.sqrt(b_cut))) ** 3
         return cell * self.weights[inside].sum(axis=0)
 
     def md(self) -> np.ndarray:
+        """Take the second moment of P, which is the sum of E times the transform of R²."""
         size = 2 * self.nodes.max() + 1
-        shifted = np.fft.ifftshift(np.sum((self.nodes / size) ** 2, axis=1).reshape((size,) * 3))
-        second_moment = np.fft.fftshift(np.fft.ifftn(shifted).real).ravel()
+        squared_radii = np.sum((self.nodes / size) ** 2, axis=1).reshape(size, size, size)
+        second_moment = np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(squared_radii)).real).ravel()
         return second_moment @ self.weights * (2 * np.pi / self.step) ** 2 / 6
 
     def profiles(self) -> np.ndarray:
-        """P along the three world axes, from the origin to the edge of the field of view."""
+        """Sample P along the three world axes, from the origin to the edge of the field of view."""
         radii = np.linspace(0, 0.5, _PROFILE_POINTS)[:, None]
         along = (self.nodes @ self.axes).T
         return np.vstack([np.cos(2 * np.pi * radii * axis) for axis in along]) @ self.weights
 
     def odf(self, r2_weighted: bool) -> np.ndarray:
-        lengths, which = np.unique(np.linalg.norm(self.nodes, axis=1), return_inverse=True)
-        radii = (np.arange(32) + 0.5) / 64
+        """Integrate P over the radius, in spherical harmonics (by the Funk-Hecke theorem)."""
+        lengths, length_of_node = np.unique(np.linalg.norm(self.nodes, axis=1), return_inverse=True)
+        radii = (np.arange(_ODF_RADII) + 0.5) / (2 * _ODF_RADII)
+        power = 2 if r2_weighted else 0
         phases = 2 * np.pi * np.outer(lengths, radii)[..., None]
         by_radius = harmonics.funk_hecke(lambda t: np.cos(phases * t), _ORDER)
-        by_length = np.einsum("r,nrl->nl", radii ** (2 * r2_weighted), by_radius)
-        gains = by_length[which][:, harmonics.degrees(_ORDER) // 2]
+        by_length = np.einsum("r,nrl->nl", radii**power, by_radius)
+        gains = by_length[length_of_node][:, harmonics.degrees(_ORDER) // 2]
         basis = harmonics.basis(harmonics.unit(self.nodes @ self.axes), _ORDER)
         return (basis * gains).T @ self.weights
 
 
 def _regrid(gradients: Gradients, b_max: float) -> _Regridding:
-    if own := gradients.lattice:
-        nodes = cube(np.abs(own.nodes).max())
-        return _Regridding(nodes, own.axes, own.step, _interpolate(own.nodes.astype(float), nodes))
-    step = np.sqrt(b_max) / 5
+    """Use the protocol's own lattice if it has one, and otherwise the paper's."""
+    lattice = gradients.lattice
+    if lattice:
+        nodes = cube(np.abs(lattice.nodes).max())
+        weights = _interpolate(lattice.nodes.astype(float), nodes)
+        return _Regridding(nodes, lattice.axes, lattice.step, weights)
+    nodes = cube(_HALF_WIDTH)
+    step = np.sqrt(b_max) / _STEPS_TO_Q_MAX
     samples = np.sqrt(gradients.bvals)[:, None] * gradients.bvecs / step
-    return _Regridding(cube(4), np.eye(3), step, _interpolate(samples, cube(4)))
+    return _Regridding(nodes, np.eye(3), step, _interpolate(samples, nodes))
 
 
 def _interpolate(samples: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Return nodes × samples: linear interpolation of the mirrored samples, zero outside them."""
-    mirrored = np.vstack([samples, -samples])
-    points, which = np.unique(mirrored.round(5) + 0.0, axis=0, return_inverse=True)
+    # Samples at one point are averaged. Adding zero turns −0.0 into 0.0.
+    mirrored = np.vstack([samples, -samples]).round(5) + 0.0
+    points, point_of = np.unique(mirrored, axis=0, return_inverse=True)
+    sample_of = np.tile(np.arange(len(samples)), 2)
     averages = np.zeros((len(points), len(samples)))
-    np.add.at(averages, (which.ravel(), np.tile(np.arange(len(samples)), 2)), 1)
+    np.add.at(averages, (point_of.ravel(), sample_of), 1)
     averages /= averages.sum(axis=1, keepdims=True)
-    # Points on concentric spheres have many Delaunay meshes, and rounding would choose among
-    # them. A slight stretch, which leaves linear interpolation as it is, makes the choice.
-    stretch = np.array([[1.003, 0.0011, 0.0007], [0, 1, 0.0017], [0, 0, 0.998]])
-    mesh = Delaunay(points @ stretch)
-    targets = nodes @ stretch
+
+    mesh = Delaunay(points @ _STRETCH)
+    targets = nodes @ _STRETCH
     cells = mesh.find_simplex(targets, tol=1e-6)
     to_cell = mesh.transform[cells]
-    shares = np.einsum("nij,nj->ni", to_cell[:, :3], targets - to_cell[:, 3])
-    shares = np.column_stack([shares, 1 - shares.sum(axis=1)])
-    shares[cells < 0] = 0
-    return np.einsum("nk,nks->ns", shares, averages[mesh.simplices[cells]])
+    barycentric = np.einsum("nij,nj->ni", to_cell[:, :3], targets - to_cell[:, 3])
+    barycentric = np.column_stack([barycentric, 1 - barycentric.sum(axis=1)])
+    barycentric[cells < 0] = 0
+    return np.einsum("nk,nks->ns", barycentric, averages[mesh.simplices[cells]])
 
 
 def _full_width(profiles: np.ndarray) -> np.ndarray:
     """Return the width at half maximum, as a share of the field of view."""
-    excess = profiles - profiles[..., :1] / 2
-    below = np.argmax(excess < 0, axis=-1)[..., None]
-    before, after = (np.take_along_axis(excess, index, -1) for index in (below - 1, below))
-    crossing = (below - 1 + before / (before - after)) / (_PROFILE_POINTS - 1)
-    return np.where(below > 0, crossing, profiles[..., :1] > 0)[..., 0]
+    peak = profiles[..., :1]
+    excess = profiles - peak / 2
+    first_below = np.argmax(excess < 0, axis=-1)[..., None]
+    before = np.take_along_axis(excess, first_below - 1, -1)
+    after = np.take_along_axis(excess, first_below, -1)
+    width = (first_below - 1 + before / (before - after)) / (_PROFILE_POINTS - 1)
+    # A positive profile that never falls to half fills the field of view.
+    return np.where(first_below > 0, width, peak > 0)[..., 0]
 
 
 def _review(maps: Maps, gradients: Gradients, **_: Any) -> list[str]:
-    """Try the regridding on a Gaussian that decays as brain tissue does on the HYDI scheme."""
-    diffusivity = 7 / gradients.b_max
-    found = _regrid(gradients, gradients.b_max).md() @ np.exp(-gradients.bvals * diffusivity)
-    if abs(found / diffusivity - 1) < 0.15:
+    """Test the regridding on a Gaussian decay, and report it if MD comes out wrong."""
+    true_md = _TEST_DECAY / gradients.b_max
+    measured_md = _regrid(gradients, gradients.b_max).md() @ np.exp(-gradients.bvals * true_md)
+    factor = measured_md / true_md
+    if abs(factor - 1) < _MOST_MD_ERROR:
         return []
-    return [finding("dsi-lattice-missed", factor=found / diffusivity)]
+    return [finding("dsi-lattice-missed", factor=factor)]
 
 
 def _details(
@@ -170,9 +198,9 @@ def _details(
     r2_weighted: bool = False,
     **_: Any,
 ) -> dict[str, Any]:
-    width = 2 * np.abs(gradients.lattice.nodes).max() + 1 if gradients.lattice else 9
-    own = {"LatticeWidth": int(width), "R2Weighted": r2_weighted}
-    return propagator.details(gradients, po_bmax, noise_floor) | own
+    half_width = np.abs(gradients.lattice.nodes).max() if gradients.lattice else _HALF_WIDTH
+    details = propagator.details(gradients, po_bmax, noise_floor)
+    return details | {"LatticeWidth": int(2 * half_width + 1), "R2Weighted": r2_weighted}
 
 
 MODEL = Model(

@@ -12,9 +12,17 @@ from hydiprep.models.adapter import dipy_details, fit_dipy_model
 from hydiprep.models.spec import Maps, Model, Output, too_few_directions
 from hydiprep.models.voxels import representative_voxels, zero_unfitted
 
-_RADIAL_ORDER, _LAPLACIAN_WEIGHT = 6, 0.2  # DIPY's defaults, fixed here so that results stay
-_LEAST_S0 = 10.0  # DIPY raises every sample to 0.0001, whatever the image's scale
-_LEAST_MD = 0.25e-3  # mm²/s; across fibres, tissue is about a third as fast
+# These are DIPY's defaults. They are fixed here so that a new DIPY cannot change the results.
+_RADIAL_ORDER = 6
+_LAPLACIAN_WEIGHT = 0.2
+# DIPY raises every sample to 0.0001, whatever the image's scale, so a faint image is rescaled.
+_LEAST_S0 = 10.0
+_RESCALED_S0 = 1000
+_VOXELS_FOR_S0 = 1000
+_LEAST_DIRECTIONS = 15  # as many as there are spherical harmonics up to order 4
+# mm²/s. Across fibres, tissue is about a third as fast, which is under DIPY's limit of 0.0001.
+_LEAST_MD = 0.25e-3
+_MOST_NEGATIVE = 0.01  # A larger share of voxels with a negative measure gets a warning.
 
 
 def fit_mapmri(signal: np.ndarray, gradients: AnyGradients) -> Maps:
@@ -36,10 +44,12 @@ def fit_mapmri(signal: np.ndarray, gradients: AnyGradients) -> Maps:
     """
     gradients = as_gradients(gradients)
     MODEL.require(gradients)
-    voxels = representative_voxels(signal, gradients, None, 1000)[0]
-    if (s0 := np.median(voxels[:, gradients.is_b0])) < _LEAST_S0:
-        signal = np.asarray(signal) * (1000 / s0)
-    maps = fit_dipy_model(_build, {o.key: o.key for o in MODEL.outputs}, signal, gradients)
+    voxels, _ = representative_voxels(signal, gradients, None, _VOXELS_FOR_S0)
+    s0 = np.median(voxels[:, gradients.is_b0])
+    if s0 < _LEAST_S0:
+        signal = np.asarray(signal) * (_RESCALED_S0 / s0)
+    measures = {output.key: output.key for output in MODEL.outputs}
+    maps = fit_dipy_model(_build, measures, signal, gradients)
     zero_unfitted(maps, np.ndim(signal) - 1)
     return maps
 
@@ -55,22 +65,24 @@ def _unmet_requirement(gradients: Gradients) -> str | None:
         return "it needs 2 shells, and there is only 1"
     if not gradients.timing:  # DIPY would take τ = 1/4π², and give numbers in no real unit
         return f"it needs the pulse timing ({HOW_TO_SUPPLY})"
-    return too_few_directions(gradients, 15)
+    return too_few_directions(gradients, _LEAST_DIRECTIONS)
 
 
 def _review(maps: Maps, gradients: Gradients) -> list[str]:
     negative = np.mean((maps["rtop"] < 0) | (maps["rtap"] < 0) | (maps["msd"] < 0))
     warnings: list[str] = []
-    if negative >= 0.01:
+    if negative >= _MOST_NEGATIVE:
         warnings.append(finding("mapmri-negative", share=negative))
-    if gradients.timing and np.median(maps["msd"]) / (6 * gradients.timing.tau) < _LEAST_MD:
-        warnings.append(finding("mapmri-slow-tissue"))
+    if gradients.timing:
+        md = np.median(maps["msd"]) / (6 * gradients.timing.tau)
+        if md < _LEAST_MD:
+            warnings.append(finding("mapmri-slow-tissue"))
     return warnings
 
 
 def _details(gradients: Gradients) -> dict[str, Any]:
-    own = {"RadialOrder": _RADIAL_ORDER, "LaplacianWeight": _LAPLACIAN_WEIGHT}
-    return dipy_details(gradients) | own
+    parameters = {"RadialOrder": _RADIAL_ORDER, "LaplacianWeight": _LAPLACIAN_WEIGHT}
+    return dipy_details(gradients) | parameters
 
 
 MODEL = Model(

@@ -9,7 +9,7 @@ from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.models.spec import DIFFUSIVITY, RATIO, SIGNAL, Maps, Model, Output, too_few_shells
 from hydiprep.models.voxels import fit_voxels
 
-_LEAST_MEAN = 1e-4  # of S0, for the logarithm
+_LEAST_MEAN = 1e-4  # of S0; smaller means are raised to this before their logarithm is taken
 _ADC = "Diffusivity; a volume per three shells"
 
 
@@ -40,11 +40,7 @@ def fit_shells(signal: np.ndarray, gradients: AnyGradients) -> Maps:
     """
     gradients = as_gradients(gradients)
     MODEL.require(gradients)
-    bvals = shell_bvals(gradients)
-    slopes = np.zeros((len(bvals), len(bvals) - 2), np.float32)
-    for run in range(slopes.shape[1]):
-        centred = bvals[run : run + 3] - bvals[run : run + 3].mean()
-        slopes[run : run + 3, run] = -centred / (centred @ centred)
+    slopes = _slope_matrix(shell_bvals(gradients))
 
     def fit(attenuation: np.ndarray, s0: np.ndarray, _: np.ndarray) -> Maps:
         maps = {}
@@ -61,7 +57,18 @@ def fit_shells(signal: np.ndarray, gradients: AnyGradients) -> Maps:
     return fit_voxels(fit, signal, gradients)
 
 
+def _slope_matrix(bvals: np.ndarray) -> np.ndarray:
+    """Return shells × runs: the least-squares slope of −ln S over each run of three shells."""
+    slopes = np.zeros((len(bvals), len(bvals) - 2), np.float32)
+    for run in range(slopes.shape[1]):
+        shells = slice(run, run + 3)
+        centred = bvals[shells] - bvals[shells].mean()
+        slopes[shells, run] = -centred / (centred @ centred)
+    return slopes
+
+
 def shell_bvals(gradients: Gradients) -> np.ndarray:
+    """Return zero, and then the b of each shell."""
     return np.array([0.0, *(shell.b for shell in gradients.clusters)])
 
 
@@ -75,13 +82,18 @@ def shell_membership(gradients: Gradients) -> np.ndarray:
 
 
 def arithmetic_means(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """Return voxels × shells, b0 first."""
     members = shell_membership(gradients)
     return signal @ (members / members.sum(axis=0))
 
 
 def geometric_means(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
-    """Average the positive samples only: interpolation leaves a few that have no logarithm."""
-    members, positive = shell_membership(gradients), signal > 0
+    """Return voxels × shells, b0 first.
+
+    Only positive samples are averaged, because interpolation leaves a few that have no logarithm.
+    """
+    members = shell_membership(gradients)
+    positive = signal > 0
     counts = positive.astype(np.float32) @ members
     logs = np.log(np.where(positive, signal, 1)) @ members
     return np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), 0)
