@@ -1,25 +1,24 @@
-"""The group level."""
+"""The group level: check the request, analyse the cohort, and say what was found."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from hydiprep.bids.dataset import Dataset, listing
 from hydiprep.cohort.analysis import analyse_cohort
-from hydiprep.cohort.harmonisation.design import build_design, check_columns
-from hydiprep.cohort.harmonisation.harmoniser import read_harmonisers
+from hydiprep.cohort.harmonisation.design import build_design
+from hydiprep.cohort.harmonisation.harmoniser import Harmoniser, read_harmonisers
 from hydiprep.cohort.inference.hypotheses import (
     Hypothesis,
     frame_hypothesis,
     read_references,
     tested_columns,
-    warnings_of,
 )
 from hydiprep.cohort.tables.audit import audit_protocols
-from hydiprep.cohort.tables.members import Cohort, gather_cohort
-from hydiprep.cohort.tables.traits import level_of
+from hydiprep.cohort.tables.columns import check_columns, check_references
+from hydiprep.cohort.tables.members import Cohort, gather_cohort, prefixes_of
+from hydiprep.cohort.tables.quality import scan_findings
 from hydiprep.cohort.voxelwise.analysis import Voxelwise
 from hydiprep.cohort.voxelwise.projection import Projection
 from hydiprep.cohort.voxelwise.statmaps import write_statmaps
@@ -27,8 +26,9 @@ from hydiprep.cohort.voxelwise.template_maps import Measure, choose_measures, ch
 from hydiprep.errors import UsageError
 from hydiprep.execution.display import Meter
 from hydiprep.execution.request import Request
+from hydiprep.findings import Finding, by_severity
 from hydiprep.io.atomic import write_json
-from hydiprep.io.tables import column_key
+from hydiprep.io.tables import column_key, write_table
 from hydiprep.io.text import read_json
 from hydiprep.numerics.blocks import use_resources
 from hydiprep.report.group import write_group_report
@@ -36,138 +36,242 @@ from hydiprep.report.methods import write_citation
 from hydiprep.resources import available_cpus
 from hydiprep.stages.registration import space_name
 
-_OWN_CHOICES = (
-    *("participant_label", "session_label", "site_column", "covariates", "test", "reference"),
-    *("harmonisation", "include_failed", "voxelwise", "permutations", "skeleton_threshold"),
+# The options that determine the results. They are saved, so that --reports-only can repeat a run.
+_REQUEST_OPTIONS = (
+    "participant_label",
+    "session_label",
+    "site_column",
+    "covariates",
+    "test",
+    "reference",
+    "harmonisation",
+    "include_failed",
+    "voxelwise",
+    "permutations",
+    "skeleton_threshold",
 )
-_CHOICES = (*_OWN_CHOICES, "random_seed", "template")
+_SETTINGS_OPTIONS = ("random_seed", "template")
+_MAX_SCANS_PRINTED = 10
 
 
-def _framers(request: Request) -> list[Callable[[Cohort], Hypothesis]]:
-    shared: dict[str, Any] = {
-        "covariates": request.covariates,
-        "references": read_references(request.reference),
-        "include_failed": request.include_failed,
-    }
-    return [partial(frame_hypothesis, name=name, **shared) for name in dict.fromkeys(request.test)]
+@dataclass(frozen=True)
+class _Plan:
+    """What the group level will do. It is complete before any file is written."""
+
+    cohort: Cohort
+    references: dict[str, str]
+    kept_effects: list[str]  # the columns whose effects harmonisation must keep
+    saved_harmonisers: dict[str, Harmoniser] | None
+    hypotheses: list[Hypothesis]
+    skeleton_measures: list[Measure]
+    space: str  # the template of the skeleton
 
 
-def _voxelwise_plan(request: Request, cohort: Cohort) -> tuple[list[Measure], str]:
-    if not request.voxelwise:
-        return [], ""
-    default = space_name(request.settings)
-    space = choose_space(cohort, default if request.settings.template else None)
-    return choose_measures(cohort, request.voxelwise), space or default
-
-
-def _run_voxelwise(
-    request: Request, cohort: Cohort, measures: list[Measure], space: str
-) -> Voxelwise:
-    with use_resources(request.nprocs or available_cpus()), Meter() as meter:
-        projection = Projection(
-            cohort, space, measures, request.skeleton_threshold, request.include_failed, meter.show
+def run_group(request: Request, dataset: Dataset) -> int:
+    """Run the group level, and return its exit status."""
+    options_path = request.out_dir / "group" / "options.json"
+    if request.reports_only and options_path.exists():
+        request = _with_saved_options(request, options_path)
+    plan = _make_plan(request, dataset)
+    _print_plan(plan)
+    if request.dry_run:
+        _print_dry_run(request, plan)
+        return 0
+    cohort = plan.cohort
+    if not cohort.members and all(scan["status"] == "missing" for scan in cohort.absent):
+        raise UsageError(
+            f"{request.out_dir} holds no results of these subjects. Run the participant level"
+            " first."
         )
-        seed = request.settings.random_seed
-        voxelwise = Voxelwise(projection, measures, request.permutations, seed)
-        voxelwise.run(cohort, _framers(request), meter.show)
-    write_statmaps(request.out_dir / "group", voxelwise)
-    return voxelwise
+    _save_options(request, options_path)
+    _run_plan(request, plan)
+    return 0 if cohort.members else 1
 
 
 def checked_cohort(request: Request, dataset: Dataset) -> Cohort:
-    """Return the cohort, or refuse a misspelt column before anything is overwritten."""
+    """Return the cohort, or raise a `UsageError` if the request names a wrong column or level."""
     sessions = [label.removeprefix("ses-") for label in request.session_label]
     cohort = gather_cohort(
         dataset, request.out_dir, request.participant_label, sessions, request.site_column
     )
     references = read_references(request.reference)
-    named = [*request.covariates, *tested_columns(request.test), *references]
-    cohort.notes.extend(check_columns(cohort, named))
-    for key, value in references.items():
-        levels = {level_of(key, own): own for m in cohort.members if (own := m.value(key))}
-        if levels and level_of(key, value) not in levels:
-            raise UsageError(
-                f"no scan has the {key} {value}. There are: {listing([*levels.values()])}."
-            )
+    columns = [*request.covariates, *tested_columns(request.test), *references]
+    cohort.findings.extend(check_columns(cohort, columns))
+    check_references(cohort, references)
     return cohort
 
 
-def _as_before(request: Request, path: Path) -> Request:
-    """Return the request with the choices of the last run, so that it gives the same numbers."""
-    stored = {name: value for name, value in read_json(path).items() if name in _CHOICES}
-    places = {"bids_dir": request.bids_dir, "out_dir": request.out_dir}
-    earlier = Request.from_options(stored | places)
-    settings = replace(
-        request.settings,
-        random_seed=earlier.settings.random_seed,
-        template=earlier.settings.template,
+def _make_plan(request: Request, dataset: Dataset) -> _Plan:
+    cohort = checked_cohort(request, dataset)
+    saved = read_harmonisers(request.harmonisation) if request.harmonisation else None
+    hypotheses = [frame(cohort) for frame in _framers(request)]
+    measures, space = [], ""
+    if request.voxelwise:
+        space = _skeleton_space(request, cohort)
+        measures = choose_measures(cohort, request.voxelwise)
+    return _Plan(
+        cohort,
+        references=read_references(request.reference),
+        kept_effects=_kept_effects(request, hypotheses),
+        saved_harmonisers=saved,
+        hypotheses=hypotheses,
+        skeleton_measures=measures,
+        space=space,
     )
-    return replace(
-        request, settings=settings, **{name: getattr(earlier, name) for name in _OWN_CHOICES}
+
+
+def _framers(request: Request) -> list[Callable[[Cohort], Hypothesis]]:
+    """Return, for each ``--test``, a function that frames its hypothesis for any set of scans."""
+    frame = partial(
+        frame_hypothesis,
+        covariates=request.covariates,
+        references=read_references(request.reference),
+        include_failed=request.include_failed,
     )
+    return [partial(frame, name=name) for name in dict.fromkeys(request.test)]
+
+
+def _skeleton_space(request: Request, cohort: Cohort) -> str:
+    default = space_name(request.settings)
+    asked = default if request.settings.template else None
+    return choose_space(cohort, asked) or default
 
 
 def _kept_effects(request: Request, hypotheses: list[Hypothesis]) -> list[str]:
-    """Harmonisation must not take a tested difference for one between sites."""
-    tested = tested_columns([own.name for own in hypotheses if not own.refusal])
-    return list({column_key(name): name for name in (*request.covariates, *tested)}.values())
+    """Return the covariates and the tested columns, each once.
+
+    Harmonisation must keep a tested effect too, or it would remove it as a difference of sites.
+    """
+    tests = [hypothesis.name for hypothesis in hypotheses if not hypothesis.refusal]
+    names = [*request.covariates, *tested_columns(tests)]
+    name_by_key = {column_key(name): name for name in names}
+    return list(name_by_key.values())
 
 
-def run_group(request: Request, dataset: Dataset) -> int:
-    choices = request.out_dir / "group" / "options.json"
-    if request.reports_only and choices.exists():
-        request = _as_before(request, choices)
-    cohort = checked_cohort(request, dataset)
-    references = read_references(request.reference)
-    saved = read_harmonisers(request.harmonisation) if request.harmonisation else None
-    hypotheses = [frame(cohort) for frame in _framers(request)]
-    measures, space = _voxelwise_plan(request, cohort)
-    kept = _kept_effects(request, hypotheses)
-    print(f"{len(cohort.members)} scans have results.")
-    for verdict in ("fail", "check"):
-        if own := [m.record.prefix for m in cohort.members if m.record.verdict == verdict]:
-            print(f"Verdict  {verdict}: {listing(own, 10)}")
-    for absent in cohort.missing:
-        print(f"{absent['status'].capitalize():8} {absent['scan']}: {absent['reason']}")
-    for test in hypotheses:
-        if test.tested:
-            contrasts = "; ".join(test.tested.names)
-            print(f"Tests    {test.name} in {len(test.members)} scans: {contrasts}")
-    if measures:
-        print(f"Skeleton {', '.join(measure.name for measure in measures)}", flush=True)
-    if request.dry_run:
-        design, messages = None, list[str]()
-        if saved is None:
-            design, messages = build_design(
-                cohort.members, kept, cohort.levels, references, request.include_failed
-            )
-            verb = "teach the harmonisation" if references else "be harmonised"
-            print(f"{len(design.members) if design else 'None'} of them would {verb}.")
-        for term in design.terms if design else ():
-            print(f"Takes    {term}")
-        messages += [warning for own in hypotheses for warning in warnings_of(own)]
-        for warning in (*audit_protocols(cohort.members)[1], *cohort.notes, *messages):
-            print(f"Warning  {warning}")
-        return 0
-    if not cohort.members and all(absent["status"] == "missing" for absent in cohort.absent):
-        raise UsageError(
-            f"{request.out_dir} holds no results of these subjects. Run the participant level"
-            " first."
-        )
-    given = vars(request) | vars(request.settings)
-    write_json(choices, {name: given[name] for name in _CHOICES})
-    results = analyse_cohort(cohort, kept, hypotheses, references, saved, request.include_failed)
-    voxelwise = _run_voxelwise(request, cohort, measures, space) if measures else None
-    results.warnings += voxelwise.warnings if voxelwise else []
-    methods = results.methods, results.test_methods, voxelwise.methods if voxelwise else ""
-    closing = " ".join(filter(None, methods))
-    write_citation(request.out_dir, [member.record for member in cohort.members], closing)
-    report = write_group_report(cohort, results, voxelwise)
+def _save_options(request: Request, path: Path) -> None:
+    options = {name: getattr(request, name) for name in _REQUEST_OPTIONS}
+    options |= {name: getattr(request.settings, name) for name in _SETTINGS_OPTIONS}
+    write_json(path, options)
+
+
+def _with_saved_options(request: Request, path: Path) -> Request:
+    """Return the request with the options of the last run, so that it gives the same numbers."""
+    names = (*_REQUEST_OPTIONS, *_SETTINGS_OPTIONS)
+    saved = {name: value for name, value in read_json(path).items() if name in names}
+    folders = {"bids_dir": request.bids_dir, "out_dir": request.out_dir}
+    earlier = Request.from_options(saved | folders)
+    options = {name: getattr(earlier, name) for name in _REQUEST_OPTIONS}
+    settings = {name: getattr(earlier.settings, name) for name in _SETTINGS_OPTIONS}
+    return replace(request, settings=replace(request.settings, **settings), **options)
+
+
+def _run_plan(request: Request, plan: _Plan) -> None:
+    cohort, folder = plan.cohort, request.out_dir / "group"
+    results = analyse_cohort(
+        cohort,
+        plan.kept_effects,
+        plan.hypotheses,
+        plan.references,
+        plan.saved_harmonisers,
+        request.include_failed,
+    )
+    methods = [results.methods, results.test_methods]
+    voxelwise = None
+    if plan.skeleton_measures:
+        voxelwise = _run_voxelwise(request, plan)
+        write_statmaps(folder, voxelwise)
+        results.findings += voxelwise.findings
+        methods.append(voxelwise.methods)
+
+    findings = by_severity([*scan_findings(cohort, results.quality), *results.findings])
+    _write_findings(folder / "findings.tsv", findings)
+    records = [member.record for member in cohort.members]
+    write_citation(request.out_dir, records, " ".join(filter(None, methods)))
+    report = write_group_report(cohort, results, findings, voxelwise)
+
     for term in results.covariates:
-        print(f"Takes    {term}")
-    for warning in results.warnings:
-        print(f"Warning  {warning}")
-    for tested in voxelwise.tests if voxelwise else ():
-        print(f"Skeleton {tested.name}: {tested.summary}")
-    print(f"Tables   {request.out_dir / 'group'}\nReport   {report}")
-    return int(not cohort.members)
+        _print_line("Takes", term)
+    _print_findings(results.findings)
+    if voxelwise:
+        for test in voxelwise.tests:
+            _print_line("Skeleton", f"{test.name}: {test.summary}")
+    _print_line("Tables", str(folder))
+    _print_line("Report", str(report))
+
+
+def _run_voxelwise(request: Request, plan: _Plan) -> Voxelwise:
+    cohort, measures = plan.cohort, plan.skeleton_measures
+    with use_resources(request.nprocs or available_cpus()), Meter() as meter:
+        projection = Projection(
+            cohort,
+            plan.space,
+            measures,
+            request.skeleton_threshold,
+            request.include_failed,
+            meter.show,
+        )
+        seed = request.settings.random_seed
+        voxelwise = Voxelwise(projection, measures, request.permutations, seed)
+        voxelwise.run(cohort, _framers(request), meter.show)
+    return voxelwise
+
+
+def _write_findings(path: Path, findings: list[Finding]) -> None:
+    rows = [
+        {"code": found.code, "severity": found.severity, "message": found} for found in findings
+    ]
+    write_table(path, rows, ("code", "severity", "message"))
+
+
+def _print_plan(plan: _Plan) -> None:
+    members = plan.cohort.members
+    print(f"{len(members)} scans have results.")
+    for verdict in ("fail", "check"):
+        scans = prefixes_of(member for member in members if member.record.verdict == verdict)
+        if scans:
+            _print_line("Verdict", f"{verdict}: {listing(scans, _MAX_SCANS_PRINTED)}")
+    for row in plan.cohort.missing:
+        _print_line(row["status"].capitalize(), f"{row['scan']}: {row['reason']}")
+    for hypothesis in plan.hypotheses:
+        if hypothesis.tested:
+            n_scans = len(hypothesis.members)
+            contrasts = "; ".join(hypothesis.tested.names)
+            _print_line("Tests", f"{hypothesis.name} in {n_scans} scans: {contrasts}")
+    if plan.skeleton_measures:
+        _print_line("Skeleton", ", ".join(measure.name for measure in plan.skeleton_measures))
+
+
+def _print_dry_run(request: Request, plan: _Plan) -> None:
+    """Print how the scans would be harmonised, and the findings that need no table of measures."""
+    cohort = plan.cohort
+    _, findings = audit_protocols(cohort.members)
+    findings += cohort.findings
+    if plan.saved_harmonisers is None:
+        design, design_findings = build_design(
+            cohort.members,
+            plan.kept_effects,
+            cohort.levels,
+            plan.references,
+            request.include_failed,
+        )
+        findings += design_findings
+        count = len(design.members) if design else "None"
+        if plan.references:
+            print(f"{count} of them would be used to learn the harmonisation.")
+        else:
+            print(f"{count} of them would be harmonised.")
+        if design:
+            for term in design.terms:
+                _print_line("Takes", term)
+    for hypothesis in plan.hypotheses:
+        findings += hypothesis.findings
+    _print_findings(findings)
+
+
+def _print_findings(findings: Iterable[Finding]) -> None:
+    for found in by_severity(findings):
+        _print_line(found.severity.capitalize(), f"{found} ({found.code})")
+
+
+def _print_line(label: str, text: str) -> None:
+    print(f"{label:8} {text}", flush=True)

@@ -1,5 +1,6 @@
 """The cohort's page."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -7,109 +8,146 @@ import numpy as np
 
 from hydiprep.anatomy.labels.regions import region_key
 from hydiprep.cohort.analysis import Results
-from hydiprep.cohort.tables.measures import Measures, measure_name, summarise
-from hydiprep.cohort.tables.members import Cohort
+from hydiprep.cohort.tables.measures import PAPER_MEASURES, Measures, measure_name, summarise
+from hydiprep.cohort.tables.members import Cohort, Member
 from hydiprep.cohort.voxelwise.analysis import Voxelwise
+from hydiprep.findings import Finding
 from hydiprep.report.citations import readable
 from hydiprep.report.pages import write_page
 from hydiprep.report.skeleton import skeleton_figures
 
-_MOST_BOXES = 60_000  # beyond which an atlas would make the page too heavy to open
+# A large atlas would make the page too heavy to open. So if a plot's data have more entries than
+# this, only the main measures are kept.
+_MAX_ENTRIES = 60_000
+_MAIN_PARAMS = ("po", "fa", "md")
+# These segmentations come first on the page, and get a summary table.
+_BUILT_IN = ("tissue", "hydi")
 
 
 def write_group_report(
-    cohort: Cohort, results: Results, voxelwise: Voxelwise | None = None
+    cohort: Cohort,
+    results: Results,
+    findings: Sequence[Finding],
+    voxelwise: Voxelwise | None = None,
 ) -> Path:
-    left_out = {own.name: own.left_out for own in results.hypotheses}
-    left_out |= voxelwise.left_out if voxelwise else {}
-    sites = sorted({member.site or "no site" for member in cohort.members})
-    boxes = {
-        name: {
-            "raw": _boxes(raw, sites),
-            "harmonised": _boxes(results.harmonised[name], sites)
-            if name in results.harmonised
-            else None,
-        }
-        for name, raw in sorted(
-            results.raw.items(), key=lambda item: item[0] not in ("tissue", "hydi")
-        )
-    }
+    """Write ``group.html``, and return its path."""
+    skeleton, skeleton_methods = [], ""
+    if voxelwise:
+        skeleton = list(skeleton_figures(voxelwise))
+        skeleton_methods = readable(voxelwise.methods)
+    summaries = {name: _summary(raw) for name, raw in results.raw.items() if name in _BUILT_IN}
     return write_page(
         cohort.out_dir / "group.html",
         "group.html",
         title="Cohort",
         cohort=cohort,
         results=results,
+        findings=findings,
         harmonisation=readable(results.methods),
         forests=_forests(results),
         test_methods=readable(results.test_methods),
-        skeleton=list(skeleton_figures(voxelwise)) if voxelwise else [],
-        skeleton_methods=readable(voxelwise.methods) if voxelwise else "",
-        left_out=[
-            {"test": test, "scan": prefix, "reason": reason}
-            for test, reasons in left_out.items()
-            for prefix, reason in reasons.items()
-        ],
+        skeleton=skeleton,
+        skeleton_methods=skeleton_methods,
+        left_out=_left_out(results, voxelwise),
         region_key=region_key(),
-        plots={"sites": sites, "segmentations": list(boxes.items())},
-        summaries={
-            name: _summary(raw) for name, raw in results.raw.items() if name in ("tissue", "hydi")
-        },
+        plots=_box_plots(cohort, results),
+        summaries=summaries,
     )
 
 
+def _left_out(results: Results, voxelwise: Voxelwise | None) -> list[dict[str, str]]:
+    """Return a row for each scan that was left out of a test, with the reason."""
+    reasons_by_test = {hypothesis.name: hypothesis.left_out for hypothesis in results.hypotheses}
+    if voxelwise:
+        reasons_by_test |= voxelwise.left_out
+    rows = []
+    for test, reasons in reasons_by_test.items():
+        for prefix, reason in reasons.items():
+            rows.append({"test": test, "scan": prefix, "reason": reason})
+    return rows
+
+
 def _forests(results: Results) -> list[dict[str, Any]]:
-    """Return, for each test and measure, each region's effect, its interval and its q."""
+    """Return the data of forest.js: for each test and measure, each region's effect, CI and q."""
     forests = []
     for (test, segmentation), rows in results.tests.items():
+        is_crowded = len(rows) > _MAX_ENTRIES
         by_measure: dict[str, dict[str, Any]] = {}
-        for row in (row for row in rows if "q" in row):
-            if len(rows) > _MOST_BOXES and row["param"] not in ("po", "fa", "md"):
+        for row in rows:
+            if "q" not in row or (is_crowded and row["param"] not in _MAIN_PARAMS):
                 continue
             name = measure_name([row["model"], row["param"], row["desc"]])
             entry = by_measure.setdefault(name, {"name": name, "units": row["units"], "rows": []})
             side = "" if row["hemisphere"] == "both" else f" {row['hemisphere']}"
-            figures = (float(f"{row[key]:.4g}") for key in ("effect", "ci_low", "ci_high", "q"))
+            figures = [_rounded(row[key]) for key in ("effect", "ci_low", "ci_high", "q")]
             entry["rows"].append([f"{row['region']}{side}: {row['contrast']}", *figures])
         if by_measure:
             forests.append({"name": f"{test}, {segmentation}", "measures": [*by_measure.values()]})
     return forests
 
 
+def _box_plots(cohort: Cohort, results: Results) -> dict[str, Any]:
+    """Return the data of boxes.js: each segmentation's boxes, before and after harmonisation."""
+    sites = sorted({_site_name(member) for member in cohort.members})
+    segmentations = []
+    for name in sorted(results.raw, key=lambda name: name not in _BUILT_IN):
+        raw = _boxes(results.raw[name], sites)
+        harmonised = None
+        if name in results.harmonised:
+            harmonised = _boxes(results.harmonised[name], sites)
+        segmentations.append((name, {"raw": raw, "harmonised": harmonised}))
+    return {"sites": sites, "segmentations": segmentations}
+
+
 def _boxes(measures: Measures, sites: list[str]) -> dict[str, dict[str, Any]]:
-    """Return, by measure, its units and each region's five-number summary at each site."""
-    own_sites = np.array([member.site or "no site" for member in measures.members])
-    by_site = [measures.statistic("mean")[own_sites == site] for site in sites]
-    found: dict[str, dict[str, Any]] = {}
-    whole = [
-        (column, fields) for column, fields in enumerate(measures.fields()) if fields[1] == "both"
-    ]
-    crowded = len(whole) * len(sites) > _MOST_BOXES
-    for column, fields in whole:
-        if not crowded or fields[3] in ("po", "fa", "md"):
-            entry = found.setdefault(measure_name(fields[2:5]), {"units": fields[5], "regions": []})
-            entry["regions"].append(
-                [fields[0], [_five_numbers(means[:, column]) for means in by_site]]
-            )
-    return found
+    """Return, for each measure, its units and each region's five-number summary at each site."""
+    member_sites = np.array([_site_name(member) for member in measures.members])
+    means_by_site = [measures.statistic("mean")[member_sites == site] for site in sites]
+    bilateral = {
+        column: feature
+        for column, feature in enumerate(measures.features())
+        if feature.hemisphere == "both"
+    }
+    is_crowded = len(bilateral) * len(sites) > _MAX_ENTRIES
+    boxes: dict[str, dict[str, Any]] = {}
+    for column, feature in bilateral.items():
+        if is_crowded and feature.param not in _MAIN_PARAMS:
+            continue
+        name = measure_name(feature.measure)
+        entry = boxes.setdefault(name, {"units": feature.units, "regions": []})
+        summaries = [_five_numbers(means[:, column]) for means in means_by_site]
+        entry["regions"].append([feature.region, summaries])
+    return boxes
 
 
 def _five_numbers(values: np.ndarray) -> list[float] | None:
+    """Return the minimum, the quartiles and the maximum, or None if no value is known."""
     known = np.sort(values[np.isfinite(values)])
     if not len(known):
         return None
-    return [
-        float(f"{value:.4g}")
-        for value in np.interp(np.linspace(0, len(known) - 1, 5), range(len(known)), known)
-    ]
+    ranks = np.linspace(0, len(known) - 1, 5)
+    return [_rounded(value) for value in np.interp(ranks, range(len(known)), known)]
 
 
 def _summary(measures: Measures) -> list[dict[str, Any]]:
+    """Return the summary table with cells of "mean ± SD", and MD in 10⁻³ mm²/s."""
     rows = []
     for row in summarise(measures):
         cells = {"region": row["region"], "scans": row["n_scans"]}
-        for name in (key.removesuffix("_mean") for key in row if key.endswith("_mean")):
-            scale = 1000 if "_md" in name else 1
-            cells[name] = f"{row[f'{name}_mean'] * scale:.3f} ± {row[f'{name}_sd'] * scale:.3f}"
+        for model, param, desc in PAPER_MEASURES:
+            name = measure_name([model, param, desc])
+            if f"{name}_mean" in row:
+                scale = 1000 if param == "md" else 1
+                mean, sd = row[f"{name}_mean"] * scale, row[f"{name}_sd"] * scale
+                cells[name] = f"{mean:.3f} ± {sd:.3f}"
         rows.append(cells)
     return rows
+
+
+def _site_name(member: Member) -> str:
+    return member.site or "no site"
+
+
+def _rounded(value: float) -> float:
+    """Keep four significant digits, which is enough for a plot and keeps the page small."""
+    return float(f"{value:.4g}")

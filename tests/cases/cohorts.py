@@ -10,6 +10,12 @@ def group(cohort, /, *options, status=0, **columns):
     return command("hydiprep", *cohort, "group", *options, status=status)
 
 
+def reported(cohort, code):
+    """Return the messages of the last run's findings with this code, as one text."""
+    rows = table(cohort[1] / "group/findings.tsv")
+    return "\n".join(rows.message[rows.code == code])
+
+
 def white_po(cohort, desc=""):
     rows = table(cohort[1] / f"group/seg-tissue{desc}_scalarstats.tsv")
     return rows.query("region == 'WM' and param == 'po'").set_index("participant_id")

@@ -1,11 +1,15 @@
 """The tables, tests and page of the group level, on a simulated cohort."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 
+from hydiprep.bids.records import load_record
+from hydiprep.findings import finding
 from tests.browser import opened
-from tests.cases.cohorts import group, white_po
+from tests.cases.cohorts import group, reported, white_po
 from tests.commands import command, participant
 from tests.support import checksums, dwimap, load, statistic, table
 
@@ -14,8 +18,8 @@ SITE = "<img src=x onerror=alert(1)></script>"
 
 def test_one_flag_finds_the_group_effect(cohort):
     labels = table(cohort[0] / "participants.tsv").group.replace("patient", SITE)
-    said = group(cohort, "--test", "group", "site", group=labels)
-    assert "site was not tested: it is confounded with site" in said
+    group(cohort, "--test", "group", "site", group=labels)
+    assert reported(cohort, "test-refused").startswith("site ")
     rows = table(cohort[1] / "group/seg-tissue_test-group_stats.tsv")
     (row,) = rows.query("region == 'WM' and param == 'po'").itertuples()
     fit = smf.ols("mean ~ I(group != 'control') + site", white_po(cohort)).fit()
@@ -67,8 +71,10 @@ def test_outliers_and_incomparable_measures_are_flagged(cohort):
     ):
         path = cohort[1] / "sub-03" / name
         path.write_text(path.read_text().replace(old, new))
-    said = group(cohort)
-    assert "--po-bmax 6000" in said and "segmenter differs" in said
+    group(cohort)
+    differences = reported(cohort, "protocols-differ")
+    assert "--po-bmax 6000" in differences and "segmenter" in differences
+    assert "sub-03" in reported(cohort, "quality-outliers")
     assert table(cohort[1] / "group/qc.tsv").set_index(
         "participant_id"
     ).outliers.dropna().to_dict() == {"sub-03": "snr_b0"}
@@ -92,11 +98,33 @@ def test_a_mistaken_covariate_is_refused_before_anything_is_overwritten(
 def test_a_scan_that_was_rerun_with_fewer_models_is_not_lost_silently(cohort):
     said = participant(*cohort, "--participant-label", "01", "--preprocessed", "--models", "shells")
     assert "whose tensor, qspace, segmentation it leaves out" in said
-    said = group(cohort)
-    assert (
-        "not in the tissue tables; their reports say why: sub-01" in said
-        and "models differs" in said
-    )
+    group(cohort)
+    assert "sub-01" in reported(cohort, "not-in-tables")
+    differences = reported(cohort, "protocols-differ").splitlines()
+    assert any(line.startswith("models ") for line in differences)
+
+
+def test_findings_have_their_codes_in_the_table_on_the_page_and_on_the_terminal(cohort):
+    ages = ["89+", *range(40, 88, 4)]
+    said = group(cohort, "--covariates", "age", age=ages, site=[SITE] + ["a", "b"] * 6)
+    assert "(site-too-small)" in said and SITE in reported(cohort, "site-too-small")
+    page = (cohort[1] / "group.html").read_text()
+    assert "<code>site-too-small</code>" in page and SITE not in page
+    assert "(covariate-capped)" in group(cohort, "--covariates", "age", site=["b", "a"] * 6 + ["a"])
+    rows = table(cohort[1] / "group/findings.tsv")
+    assert list(rows.columns) == ["code", "severity", "message"]
+    assert rows.iloc[-1].tolist()[:2] == ["covariate-capped", "note"]
+    assert "sub-13" in reported(cohort, "scans-missing") and not reported(cohort, "site-too-small")
+
+
+def test_the_quality_table_lists_each_code_of_a_scan_once_the_most_serious_first(cohort):
+    note, warning = finding("region-empty", regions="CCg"), finding("low-snr", snr=4)
+    planted = {"sub-01": [note, warning, finding("low-snr", snr=3)], "sub-02": []}
+    for prefix, findings in planted.items():
+        replace(load_record(cohort[1], prefix), findings=findings).save(cohort[1])
+    group(cohort)
+    codes = table(cohort[1] / "group/qc.tsv").codes.fillna("n/a")
+    assert codes[:2].tolist() == ["low-snr,region-empty", "n/a"]
 
 
 @pytest.mark.browser

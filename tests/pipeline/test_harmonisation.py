@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.cases.cohorts import group, white_po
+from tests.cases.cohorts import group, reported, white_po
 from tests.figures import figure
 from tests.support import checksums, table
 
@@ -28,7 +28,8 @@ def test_a_saved_harmonisation_takes_new_scans_and_changes_no_value(cohort):
         saved.read_text(),
     )
     sites = table(cohort[0] / "participants.tsv").site.mask(np.arange(13) == 11, "new")
-    assert "learnt: sub-12" in group(cohort, "--harmonisation", saved, site=sites)
+    group(cohort, "--harmonisation", saved, site=sites)
+    assert "sub-12" in reported(cohort, "scans-not-covered")
     after = table(cohort[1] / "group/seg-tissue_desc-combat_scalarstats.tsv")
     pd.testing.assert_frame_equal(after[: len(before)], before)
     assert list(white_po(cohort, "_desc-combat")["mean"].isna()[10:]) == [False, True]
@@ -40,7 +41,7 @@ def test_a_saved_harmonisation_takes_new_scans_and_changes_no_value(cohort):
 
 
 def test_the_site_effect_goes_and_the_group_effect_stays(cohort):
-    said = group(cohort, "--covariates", "Group")
+    group(cohort, "--covariates", "Group")
 
     def effect(rows, column):
         return np.diff(rows.groupby(column)["mean"].mean())[0]
@@ -51,27 +52,22 @@ def test_the_site_effect_goes_and_the_group_effect_stays(cohort):
     assert figure(
         "group effect kept", effect(harmonised, "group") / effect(raw, "group")
     ) == pytest.approx(1, rel=0.15)
-    assert (
-        "b_max differs" in said
-        and "diffusion_time differs" in said
-        and "po_bmax differs" not in said
-    )
+    differing = {line.split()[0] for line in reported(cohort, "protocols-differ").splitlines()}
+    assert {"b_max", "diffusion_time"} <= differing and "po_bmax" not in differing
     assert "ComBat" in (cohort[1] / "logs/CITATION.md").read_text()
 
 
 def test_a_site_of_one_is_left_out_of_harmonisation_only(cohort):
-    assert "site lone has one subject" in group(
-        cohort, "--site-column", "scanner", scanner=["lone"] + ["a", "b"] * 6
-    )
+    group(cohort, "--site-column", "scanner", scanner=["lone"] + ["a", "b"] * 6)
+    assert "lone" in reported(cohort, "site-too-small")
     assert white_po(cohort, "_desc-combat")["mean"].isna().tolist() == [True] + [False] * 11
     assert white_po(cohort)["mean"].notna().all()
 
 
 def test_a_confounded_covariate_still_gives_the_raw_tables(cohort):
     group(cohort)
-    assert "field is confounded with site" in group(
-        cohort, "--covariates", "field", field=np.resize([1.5, 3], 13)
-    )
+    group(cohort, "--covariates", "field", field=np.resize([1.5, 3], 13))
+    assert "field" in reported(cohort, "covariate-confounded")
     assert len(white_po(cohort)) == 12 and not list(cohort[1].glob("group/*combat*"))
 
 
@@ -88,9 +84,10 @@ def test_a_tested_effect_is_kept_and_reports_only_changes_no_number(cohort):
 def test_a_saved_harmonisation_warns_of_a_new_protocol(cohort):
     group(cohort)
     saved = ("--harmonisation", cohort[1] / "group/harmonisation.json")
-    assert "was learnt with another" not in group(cohort, *saved)
+    group(cohort, *saved)
+    assert not reported(cohort, "saved-protocol-differs")
     path = cohort[1] / "sub-03/log/sub-03_record.json"
     path.write_text(path.read_text().replace('"echo_time": 0.122', '"echo_time": 0.08'))
-    assert "another echo_time at their site, so it may be wrong for: sub-03" in group(
-        cohort, *saved
-    )
+    group(cohort, *saved)
+    message = reported(cohort, "saved-protocol-differs")
+    assert "echo_time" in message and "sub-03" in message

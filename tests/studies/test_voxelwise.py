@@ -11,6 +11,7 @@ from nilearn.interfaces.fsl import get_design_from_fslmat
 from scipy import ndimage
 
 from tests.browser import opened
+from tests.cases.cohorts import reported
 from tests.cases.permutations import outcome
 from tests.commands import call, command, participant
 from tests.figures import figure
@@ -148,22 +149,23 @@ def test_scans_that_cannot_be_used_are_named(copy):
             unfitted = own.get_fdata(dtype=np.float32)
             unfitted[:, :, slices] = 0
             nib.save(nib.Nifti1Image(unfitted, own.affine), path)
-    said = group(*TEST)
-    assert "of the skeleton, as its verdict is fail: sub-01" in said
-    assert "xfm.nii.gz does not exist or is not a file: sub-02" in said
-    assert "it has values on only" in said and "of the skeleton: sub-03" in said
+    group(*TEST)
+    left_out = reported((None, out), "scans-left-out")
+    assert "the skeleton, each because its verdict is fail: sub-01" in left_out
+    assert "xfm.nii.gz does not exist or is not a file: sub-02" in left_out
+    assert "% of the skeleton: sub-03" in left_out
     rows = table(out / "group" / f"{PO}_projected.tsv").set_index("scan")
     assert len(rows) == 9 and 0.67 < rows.coverage["sub-04"] < 0.97
     values = image(out, f"{PO}_test-group_projected")[image(out, f"{PO}_test-group_mask") > 0]
     assert np.min(values) > 0 and np.ptp(values.mean(axis=0)) < 0.3 * values.mean()
-    assert "can have no p under" in group(*TEST, "--permutations", 20)
+    assert "(too-few-permutations)" in group(*TEST, "--permutations", 20)
 
 
 def test_what_cannot_be_tested_gets_a_sentence(copy):
     out, group = copy
     assert "There are: qspace_ad" in group("--voxelwise", "colorfa", status=2)
-    assert "Lower --skeleton-threshold" in group(*TEST, "--skeleton-threshold", 0.95)
-    assert "confounded with site" in group("--test", "site", "--voxelwise", "fa")
+    assert "(skeleton-empty)" in group(*TEST, "--skeleton-threshold", 0.95)
+    assert "(test-refused)" in group("--test", "site", "--voxelwise", "fa")
     assert not list(out.glob("group/*stat-p_*"))
     assert len(list(out.glob("group/*param-fa_*stat-mean_statmap.nii.gz"))) == 2
 
@@ -178,7 +180,9 @@ def test_repeated_sessions_of_another_species(tmp_path):
     participant(bids, out, *QUICK[:3], "--streamlines", 0, "--template", template)
     options = "--test", "group:years", "--voxelwise", "md_inner", "--permutations", 200
     said = command("hydiprep", bids, out, "group", *options)
-    assert "left out" not in said and "flipping the sign" in (out / "group.html").read_text()
+    assert (
+        "(scans-left-out)" not in said and "flipping the sign" in (out / "group.html").read_text()
+    )
     stem = "space-mouse_model-tensor_param-md_desc-inner"
     mask, mean = image(out, f"{stem}_test-groupByyears_mask") > 0, f"{stem}_stat-mean_statmap"
     rise = image(out, f"{stem}_test-groupByyears_stat-effect_statmap") / (image(out, mean) + 1e-12)

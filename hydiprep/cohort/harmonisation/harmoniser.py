@@ -1,21 +1,22 @@
-"""ComBat of a segmentation's table: learnt, saved, and applied to any scan of a known site."""
+"""ComBat for one segmentation's table, which can be saved and applied to later scans."""
 
+import hashlib
 import json
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from hydiprep.bids.dataset import listing
 from hydiprep.cohort.harmonisation.combat import Combat, learn_combat
-from hydiprep.cohort.harmonisation.design import Coding, Design, encode
+from hydiprep.cohort.harmonisation.design import Design
 from hydiprep.cohort.tables.audit import audit_protocols
-from hydiprep.cohort.tables.measures import STATISTICS, Measures
+from hydiprep.cohort.tables.columns import Coding, encode
+from hydiprep.cohort.tables.measures import Measures
 from hydiprep.cohort.tables.traits import level_of
 from hydiprep.errors import InputError
-from hydiprep.io.atomic import write_text
+from hydiprep.io.atomic import write_bytes, write_text
 from hydiprep.io.text import read_json
 
 FORMAT = 1
@@ -24,112 +25,176 @@ _HARMONISED = ("mean", "median")
 
 @dataclass(frozen=True, eq=False)
 class Harmoniser:
-    """``fits`` has a `Combat` for each of `_HARMONISED`, whose features are the ``keys``."""
+    """The harmonisation of one segmentation.
+
+    Attributes
+    ----------
+    keys : list of str
+        The features, as in `Measures`.
+    codings : list of Coding
+        The covariates.
+    fits : dict
+        The fitted `Combat` of the regional means, and that of the medians.
+    methods : str
+        How it was learnt, for the methods paragraph.
+    protocols : list of dict
+        The protocols of the scans from which it was learnt.
+    """
 
     keys: list[str]
     codings: list[Coding]
     fits: dict[str, Combat]
-    methods: str  # what it learnt from, for the methods paragraph
-    protocols: list[dict[str, Any]]  # of the scans that it learnt from
+    methods: str
+    protocols: list[dict[str, Any]]
 
     @classmethod
-    def learn(cls, measures: Measures, design: Design, methods: str) -> "Harmoniser":
-        """Learn each measure over its regions."""
-        position = {member.record.prefix: row for row, member in enumerate(measures.members)}
-        rows = [position[member.record.prefix] for member in design.members]
-        sites, subjects = zip(*((str(m.site), m.subject) for m in design.members), strict=True)
-        covariates, by_measure = encode(design.members, design.codings), defaultdict(list)
-        for column, fields in enumerate(measures.fields()):
-            by_measure[tuple(fields[2:])].append(column)
+    def learn(cls, measures: Measures, design: Design, methods: str) -> Self:
+        """Fit ComBat to each measure separately, with the regions as its features."""
+        row_of = {member.record.prefix: row for row, member in enumerate(measures.members)}
+        rows = [row_of[member.record.prefix] for member in design.members]
+        sites = [str(member.site) for member in design.members]
+        subjects = [member.subject for member in design.members]
+        covariates = encode(design.members, design.codings)
+        columns_by_measure = defaultdict(list)
+        for column, feature in enumerate(measures.features()):
+            columns_by_measure[feature.measure, feature.units].append(column)
+
         fits = {}
-        for name in _HARMONISED:
-            values = measures.statistic(name)[rows]
-            own = [
-                learn_combat(values[:, k], sites, covariates, subjects) for k in by_measure.values()
+        for statistic in _HARMONISED:
+            values = measures.statistic(statistic)[rows]
+            parts = [
+                learn_combat(values[:, columns], sites, covariates, subjects)
+                for columns in columns_by_measure.values()
             ]
-            arrays = zip(*(fit[1:] for fit in own), strict=True)
-            fits[name] = Combat(own[0].sites, *(np.concatenate(parts, axis=-1) for parts in arrays))
-        keys = [measures.keys[column] for columns in by_measure.values() for column in columns]
-        return cls(keys, design.codings, fits, methods, audit_protocols(design.members)[0])
+            fits[statistic] = _concatenate(parts)
+        keys = []
+        for columns in columns_by_measure.values():
+            keys += [measures.keys[column] for column in columns]
+        protocols, _ = audit_protocols(design.members)
+        return cls(keys, design.codings, fits, methods, protocols)
 
     def apply(self, measures: Measures) -> tuple[Measures, list[str]]:
-        """Return the harmonised means and medians, and the scans that it does not cover."""
-        sites = {level_of("site", site): site for site in self.fits["mean"].sites}
-        covered = [
-            row
-            for row, member in enumerate(measures.members)
-            if level_of("site", member.site or "") in sites
-            and all(own.covers(member.value(own.column)) for own in self.codings)
-        ]
-        members = [measures.members[row] for row in covered]
-        own_sites = [sites[level_of("site", str(member.site))] for member in members]
-        position = {key: column for column, key in enumerate(measures.keys)}
-        learnt = [number for number, key in enumerate(self.keys) if key in position]
-        block = np.ix_(
-            np.array(covered, int), np.array([position[self.keys[k]] for k in learnt], int)
+        """Harmonise the means and medians.
+
+        Returns
+        -------
+        harmonised : Measures
+            The voxel counts are kept, and all else that is not harmonised is NaN.
+        not_covered : list of str
+            The prefixes of the scans whose site or covariates it does not know.
+        """
+        learnt_sites = {level_of("site", site): site for site in self.fits["mean"].sites}
+        rows, sites, not_covered = [], [], []
+        for row, member in enumerate(measures.members):
+            site = learnt_sites.get(level_of("site", member.site or ""))
+            covered = (coding.covers(member.value(coding.column)) for coding in self.codings)
+            if site is not None and all(covered):
+                rows.append(row)
+                sites.append(site)
+            else:
+                not_covered.append(member.record.prefix)
+        covariates = encode([measures.members[row] for row in rows], self.codings)
+
+        column_of = {key: column for column, key in enumerate(measures.keys)}
+        features = [index for index, key in enumerate(self.keys) if key in column_of]
+        columns = [column_of[self.keys[index]] for index in features]
+        block = np.ix_(np.array(rows, int), np.array(columns, int))
+
+        harmonised = Measures(
+            measures.members, measures.keys, np.full_like(measures.values, np.nan)
         )
-        values = np.full_like(measures.values, np.nan)
-        values[:, :, 0] = measures.values[:, :, 0]
-        for name, fit in self.fits.items():
-            part = Combat(fit.sites, *(np.asarray(array)[..., learnt] for array in fit[1:]))
-            found = part.apply(
-                measures.statistic(name)[block], own_sites, encode(members, self.codings)
-            )
-            values[:, :, STATISTICS.index(name)][block] = found
-        left = set(range(len(measures.members))) - set(covered)
-        prefixes = [measures.members[row].record.prefix for row in sorted(left)]
-        return Measures(measures.members, measures.keys, values), prefixes
+        harmonised.statistic("n_voxels")[:] = measures.statistic("n_voxels")
+        for statistic, fit in self.fits.items():
+            raw = measures.statistic(statistic)[block]
+            values = _select(fit, features).apply(raw, sites, covariates)
+            harmonised.statistic(statistic)[block] = values
+        return harmonised, not_covered
 
-    def unknown_measures(self, measures: Measures) -> str | None:
-        known = set(self.keys)
-        fields = (
-            own
-            for own, key in zip(measures.fields(), measures.keys, strict=True)
-            if key not in known
-        )
-        return listing(list(dict.fromkeys(" ".join(own[2:4]) for own in fields))) or None
+    def unknown_measures(self, measures: Measures) -> list[str]:
+        """Return the names of the measures that have a row which it has not learnt."""
+        learnt = set(self.keys)
+        names = []
+        for key, feature in zip(measures.keys, measures.features(), strict=True):
+            if key not in learnt:
+                names.append(f"{feature.model} {feature.param}")
+        return list(dict.fromkeys(names))
 
 
-def save_harmonisers(path: Path, harmonisers: dict[str, Harmoniser]) -> Path:
-    """Write every digit, so that the file gives the very same values again."""
+def _concatenate(fits: list[Combat]) -> Combat:
+    """Return one model with the features of several, which must have the same sites."""
+    arrays = {}
+    for name in fits[0].arrays:
+        arrays[name] = np.concatenate([fit.arrays[name] for fit in fits], axis=-1)
+    return Combat(fits[0].sites, **arrays)
 
-    def listed(array: Any) -> list:
-        return np.where(np.isfinite(array), array, np.array(None)).tolist()
 
-    content = {
-        name: {
-            "keys": own.keys,
-            "covariates": [coding._asdict() for coding in own.codings],
-            "methods": own.methods,
-            "protocols": own.protocols,
-            "fits": {
-                statistic: {"sites": fit.sites}
-                | {k: listed(getattr(fit, k)) for k in fit._fields[1:]}
-                for statistic, fit in own.fits.items()
-            },
-        }
-        for name, own in harmonisers.items()
-    }
-    return write_text(path, json.dumps({"format": FORMAT, "segmentations": content}) + "\n")
+def _select(fit: Combat, features: list[int]) -> Combat:
+    arrays = {name: array[..., features] for name, array in fit.arrays.items()}
+    return Combat(fit.sites, **arrays)
+
+
+def save_harmonisers(path: Path, harmonisers: dict[str, Harmoniser]) -> None:
+    """Save each segmentation's harmonisation, or remove the file if there is none.
+
+    Published values may depend on an earlier file. So if that differs, it is kept in the folder
+    ``outdated``, with its hash in its name.
+    """
+    earlier = path.read_bytes() if path.exists() else None
+    if harmonisers:
+        stored = {name: _to_json(harmoniser) for name, harmoniser in harmonisers.items()}
+        write_text(path, json.dumps({"format": FORMAT, "segmentations": stored}) + "\n")
+        if path.read_bytes() == earlier:
+            return
+    if earlier:
+        digest = hashlib.sha256(earlier).hexdigest()[:8]
+        write_bytes(path.with_name("outdated") / f"harmonisation-{digest}.json", earlier)
+        if not harmonisers:
+            path.unlink()
 
 
 def read_harmonisers(path: Path) -> dict[str, Harmoniser]:
+    """Return each segmentation's harmonisation from a file that `save_harmonisers` wrote."""
     content = read_json(path)
     if content.get("format") != FORMAT or not isinstance(content.get("segmentations"), dict):
         raise InputError(path, "is not a harmonisation.json that this version can read.")
     try:
-        return {name: _restored(own) for name, own in content["segmentations"].items()}
+        return {name: _from_json(stored) for name, stored in content["segmentations"].items()}
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(path, f"is damaged ({error!r}). Use the file as it was written.") from None
 
 
-def _restored(stored: dict[str, Any]) -> Harmoniser:
-    keys, codings, fits = stored["keys"], [Coding(**own) for own in stored["covariates"]], {}
-    n_terms = sum(1 if own.levels is None else len(own.levels) - 1 for own in codings)
-    for name in _HARMONISED:
-        fit = stored["fits"][name]
-        by_site = len(fit["sites"]), len(keys)
-        shapes = (len(keys),), (n_terms, len(keys)), (len(keys),), by_site, by_site
-        pairs = zip(Combat._fields[1:], shapes, strict=True)
-        fits[name] = Combat(fit["sites"], *(np.array(fit[k], float).reshape(s) for k, s in pairs))
-    return Harmoniser(keys, codings, fits, stored["methods"], list(map(dict, stored["protocols"])))
+def _to_json(harmoniser: Harmoniser) -> dict[str, Any]:
+    """Keep every digit, so that the file gives exactly the same values again."""
+    fits: dict[str, dict[str, Any]] = {}
+    for statistic, fit in harmoniser.fits.items():
+        fits[statistic] = {"sites": fit.sites}
+        for name, array in fit.arrays.items():
+            # JSON has no NaN, so null takes its place.
+            fits[statistic][name] = np.where(np.isfinite(array), array, np.array(None)).tolist()
+    return {
+        "keys": harmoniser.keys,
+        "covariates": [coding._asdict() for coding in harmoniser.codings],
+        "methods": harmoniser.methods,
+        "protocols": harmoniser.protocols,
+        "fits": fits,
+    }
+
+
+def _from_json(stored: dict[str, Any]) -> Harmoniser:
+    keys = stored["keys"]
+    codings = [Coding(**fields) for fields in stored["covariates"]]
+    n_terms = sum(coding.n_columns for coding in codings)
+    fits = {}
+    for statistic in _HARMONISED:
+        fit = stored["fits"][statistic]
+        n_sites = len(fit["sites"])
+        fits[statistic] = Combat(
+            fit["sites"],
+            means=np.array(fit["means"], float).reshape(len(keys)),
+            effects=np.array(fit["effects"], float).reshape(n_terms, len(keys)),
+            spreads=np.array(fit["spreads"], float).reshape(len(keys)),
+            shifts=np.array(fit["shifts"], float).reshape(n_sites, len(keys)),
+            scales=np.array(fit["scales"], float).reshape(n_sites, len(keys)),
+        )
+    protocols = [dict(row) for row in stored["protocols"]]
+    return Harmoniser(keys, codings, fits, stored["methods"], protocols)

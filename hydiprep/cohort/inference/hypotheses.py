@@ -1,79 +1,122 @@
-"""What ``--test`` asks: on which scans, with which terms, and whether it can be answered."""
+"""What ``--test`` asks: which scans and terms it uses, and whether it can be answered."""
 
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
 from hydiprep.bids import names
-from hydiprep.bids.dataset import listing
-from hydiprep.cohort.harmonisation.combat import independent_columns, is_separable
-from hydiprep.cohort.harmonisation.design import coding_of, is_coded
+from hydiprep.cohort.inference.terms import (
+    Contrasts,
+    Term,
+    contrasts_of,
+    interaction_of,
+    nuisance_blocks,
+)
+from hydiprep.cohort.matrices import independent_columns, is_estimable
+from hydiprep.cohort.tables.columns import column_keys, is_coded, values_of
 from hydiprep.cohort.tables.members import SESSION, Cohort, Member
 from hydiprep.cohort.tables.traits import level_of, number_of
+from hydiprep.cohort.wording import left_out_findings
 from hydiprep.errors import UsageError
+from hydiprep.findings import Finding, finding
 from hydiprep.io.tables import column_key
 
-LEAST_SUBJECTS = 3  # in each level; fewer cannot show their own scatter
-_USUAL_REFERENCES = ("control", "controls", "ctrl", "hc", "healthy", "cn", "baseline", "bl", "pre")
-
-
-class Terms(NamedTuple):
-    """Scans × columns of a design, and the name of each column."""
-
-    columns: np.ndarray
-    names: list[str]
-    is_category: bool
+# A level needs this many subjects, because fewer cannot show its variance.
+MIN_SUBJECTS = 3
+# A test needs this many residual degrees of freedom, for the same reason.
+MIN_DEGREES_OF_FREEDOM = 2
 
 
 @dataclass(eq=False)
 class Hypothesis:
-    """A tested column, or two joined by a colon. Without ``tested``, ``refusal`` says why."""
+    """The test of one column, or of the interaction of two.
+
+    Attributes
+    ----------
+    name : str
+        The column as the user named it, or two columns joined by a colon.
+    members : list of Member
+        The scans that are used.
+    left_out : dict
+        The reason for each scan that is not used, by its prefix.
+    nuisance : ndarray, shape (members, columns), or None
+        The independent columns of the terms that are adjusted for, without an intercept.
+    nuisance_terms : list of Term
+        The term to which each of those columns belongs.
+    tested : Contrasts or None
+        The tested columns. None if the test is refused.
+    adjusted_for : list of Term
+        Each term that is adjusted for, once.
+    refusal : str or None
+        Why the test is not possible, if so.
+    """
 
     name: str
     members: list[Member] = field(default_factory=list)
-    left_out: dict[str, str] = field(default_factory=dict)  # the reason, by the scan's prefix
+    left_out: dict[str, str] = field(default_factory=dict)
     nuisance: np.ndarray | None = None
-    nuisance_terms: list[str] = field(default_factory=list)  # which each column belongs to
-    tested: Terms | None = None
-    adjusted_for: list[str] = field(default_factory=list)
+    nuisance_terms: list[Term] = field(default_factory=list)
+    tested: Contrasts | None = None
+    adjusted_for: list[Term] = field(default_factory=list)
     refusal: str | None = None
 
     @property
     def label(self) -> str:
-        """Its name in files."""
+        """Its name in file names."""
         return "By".join(names.label(part) or "column" for part in self.name.split(":"))
 
     @property
     def visits(self) -> list[list[int]]:
-        """The members of each subject's each session. Its runs share too much to count apart."""
-        found = defaultdict(list)
-        for number, member in enumerate(self.members):
-            found[member.subject, member.session].append(number)
-        return list(found.values())
+        """The indices of the members, grouped by subject and session.
+
+        The runs of one session are too closely related to count as separate observations.
+        """
+        indices = defaultdict(list)
+        for index, member in enumerate(self.members):
+            indices[member.subject, member.session].append(index)
+        return list(indices.values())
 
     @property
     def subjects(self) -> np.ndarray:
+        """The subject of each member."""
         return np.array([member.subject for member in self.members])
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The scans that were left out, and the refusal if there is one."""
+        findings = left_out_findings(f"the test of {self.name}", self.left_out)
+        if self.refusal:
+            findings.append(finding("test-refused", test=self.name, reason=self.refusal))
+        return findings
 
 
 def read_references(pairs: Sequence[str]) -> dict[str, str]:
-    if wrong := [pair for pair in pairs if not re.fullmatch(".+=.+", pair)]:
-        raise UsageError(f"--reference {wrong[0]} must be COLUMN=VALUE, such as diagnosis=control.")
-    return {column_key(pair.partition("=")[0]): pair.partition("=")[2] for pair in pairs}
+    """Return the arguments of ``--reference`` as a value for each column."""
+    references = {}
+    for pair in pairs:
+        if not re.fullmatch(".+=.+", pair):
+            raise UsageError(f"--reference {pair} must be COLUMN=VALUE, such as diagnosis=control.")
+        column, _, value = pair.partition("=")
+        references[column_key(column)] = value
+    return references
 
 
 def tested_columns(tests: Sequence[str]) -> list[str]:
-    if odd := [name for name in tests if name.count(":") > 1 or not all(name.split(":"))]:
-        raise UsageError(f"--test {odd[0]} must be one column, or two joined by a colon.")
+    """Check the arguments of ``--test``, and return the columns that they name."""
+    columns = []
+    for name in tests:
+        parts = name.split(":")
+        if len(parts) > 2 or not all(parts):
+            raise UsageError(f"--test {name} must be one column, or two joined by a colon.")
+        columns += parts
     labels = Counter(Hypothesis(name).label.lower() for name in set(tests))
-    if twice := [label for label, count in labels.items() if count > 1]:
-        raise UsageError(f"two columns of --test would both be named {twice[0]} in files.")
-    return [part for name in tests for part in name.split(":")]
+    for label, count in labels.items():
+        if count > 1:
+            raise UsageError(f"two columns of --test would both be named {label} in files.")
+    return columns
 
 
 def frame_hypothesis(
@@ -83,153 +126,131 @@ def frame_hypothesis(
     references: Mapping[str, str],
     include_failed: bool = False,
 ) -> Hypothesis:
-    """Choose the scans and build the design, or say why the column cannot be tested."""
-    keys = list(map(column_key, name.split(":")))
-    others = [key for key in dict.fromkeys(map(column_key, covariates)) if key not in keys]
-    found = Hypothesis(name)
+    """Choose the scans of a test and build its design, or record why it is not possible.
+
+    Parameters
+    ----------
+    cohort : Cohort
+    name : str
+        One column, or two joined by a colon to test their interaction.
+    covariates : sequence of str
+        The columns to adjust for. The site is always adjusted for.
+    references : mapping
+        The level with which the other levels of a column are compared.
+    include_failed : bool
+        Whether to use scans whose verdict is ``fail``.
+
+    Raises
+    ------
+    UsageError
+        If a reference level is not among the levels that can be tested.
+    """
+    keys = [column_key(part) for part in name.split(":")]
+    covariate_keys = [key for key in column_keys(covariates) if key not in keys]
+    hypothesis = Hypothesis(name)
+    _choose_members(hypothesis, cohort, [*keys, *covariate_keys], include_failed)
+    categorical = [key for key in keys if _is_categorical(cohort, key, references)]
+    had_rare_levels = False
+    for key in categorical:
+        had_rare_levels |= _leave_out_rare_levels(hypothesis, key)
+
+    members = hypothesis.members
+    for key in keys:
+        hypothesis.refusal = _check_levels(members, key, key in categorical, had_rare_levels)
+        if hypothesis.refusal:
+            return hypothesis
+
+    main_effects = [
+        contrasts_of(members, key, key in categorical, references.get(key)) for key in keys
+    ]
+    tested, interacting = main_effects[0], []
+    if len(main_effects) > 1:
+        tested = interaction_of(*main_effects)
+        interacting = list(zip(name.split(":"), main_effects, strict=True))
+    blocks = nuisance_blocks(members, covariate_keys, cohort.levels, interacting)
+    hypothesis.refusal = _set_design(hypothesis, tested, blocks)
+    return hypothesis
+
+
+def _choose_members(
+    hypothesis: Hypothesis, cohort: Cohort, keys: list[str], include_failed: bool
+) -> None:
     has_sites = any(member.site for member in cohort.members)
     for member in cohort.members:
+        prefix = member.record.prefix
+        lacking = [key for key in keys if not member.value(key)]
         if member.record.verdict == "fail" and not include_failed:
-            found.left_out[member.record.prefix] = "its verdict is fail"
-        elif lacking := [key for key in (*keys, *others) if not member.value(key)]:
-            found.left_out[member.record.prefix] = f"it has no {lacking[0]}"
+            hypothesis.left_out[prefix] = "its verdict is fail"
+        elif lacking:
+            hypothesis.left_out[prefix] = f"it has no {lacking[0]}"
         elif has_sites and not member.site:
-            found.left_out[member.record.prefix] = "it has no site"
+            hypothesis.left_out[prefix] = "it has no site"
         else:
-            found.members.append(member)
-    categories = [key for key in keys if _is_category(cohort, key, references)]
-    for key in categories:
-        _leave_out_rare_levels(found, key)
-    found.refusal = _too_little(found, keys, categories)
-    if not found.refusal:
-        mains = [_terms(found.members, key, key in categories, references) for key in keys]
-        found.refusal = _build(found, cohort, mains, others)
-    return found
+            hypothesis.members.append(member)
 
 
-def warnings_of(hypothesis: Hypothesis) -> list[str]:
-    by_reason = defaultdict(list)
-    for prefix, reason in hypothesis.left_out.items():
-        by_reason[reason].append(prefix)
-    warnings = [
-        f"left out of the test of {hypothesis.name}, as {reason}: {listing(prefixes)}."
-        for reason, prefixes in by_reason.items()
-    ]
-    if hypothesis.refusal:
-        warnings.append(f"{hypothesis.name} was not tested: {hypothesis.refusal}.")
-    return warnings
-
-
-def _values(members: Sequence[Member], key: str) -> list[str]:
-    return [value for member in members if (value := member.value(key))]
-
-
-def _is_category(cohort: Cohort, key: str, references: Mapping[str, str]) -> bool:
-    values = _values(cohort.members, key)
+def _is_categorical(cohort: Cohort, key: str, references: Mapping[str, str]) -> bool:
+    is_session_label = key == SESSION and key not in cohort.columns
+    if is_session_label or key in references:
+        return True
+    values = values_of(cohort.members, key)
     numbers = {number_of(key, value) for value in values}
-    by_name = key in references or (key == SESSION and key not in cohort.columns)
-    return by_name or None in numbers or len(numbers) <= 2 or is_coded(key, values, cohort.levels)
+    has_words = None in numbers
+    is_binary = len(numbers) <= 2
+    return has_words or is_binary or is_coded(key, values, cohort.levels)
 
 
-def _leave_out_rare_levels(found: Hypothesis, key: str) -> None:
-    levels = [level_of(key, value) for value in _values(found.members, key)]
-    sizes = Counter(level for level, _ in set(zip(levels, found.subjects, strict=True)))
-    for member, level in list(zip(found.members, levels, strict=True)):
-        if sizes[level] < LEAST_SUBJECTS:
-            found.members.remove(member)
-            reason = f"its {key}, {member.value(key)}, has under {LEAST_SUBJECTS} subjects"
-            found.left_out[member.record.prefix] = reason
+def _leave_out_rare_levels(hypothesis: Hypothesis, key: str) -> bool:
+    """Leave out the scans whose level has too few subjects. Return True if there were any."""
+    members = hypothesis.members
+    levels = [level_of(key, value) for value in values_of(members, key)]
+    subjects_by_level = defaultdict(set)
+    for member, level in zip(members, levels, strict=True):
+        subjects_by_level[level].add(member.subject)
+    hypothesis.members = []
+    for member, level in zip(members, levels, strict=True):
+        if len(subjects_by_level[level]) >= MIN_SUBJECTS:
+            hypothesis.members.append(member)
+        else:
+            reason = f"its {key}, {member.value(key)}, has under {MIN_SUBJECTS} subjects"
+            hypothesis.left_out[member.record.prefix] = reason
+    return len(hypothesis.members) < len(members)
 
 
-def _too_little(found: Hypothesis, keys: list[str], categories: list[str]) -> str | None:
-    for key in keys:
-        if len({level_of(key, value) for value in _values(found.members, key)}) > 1:
-            continue
-        if not found.members or any("has under" in why for why in found.left_out.values()):
-            each = " in each of two levels" if key in categories else ""
-            return f"too few subjects have a {key}: it needs {LEAST_SUBJECTS}{each}"
-        return f"{key} has one level, {found.members[0].value(key)}"
-    return None
+def _check_levels(
+    members: list[Member], key: str, is_categorical: bool, had_rare_levels: bool
+) -> str | None:
+    """Return the reason for refusing a column that does not vary among these scans."""
+    levels = {level_of(key, value) for value in values_of(members, key)}
+    if len(levels) > 1:
+        return None
+    if members and not had_rare_levels:
+        return f"{key} has one level, {members[0].value(key)}"
+    where = " in each of two levels" if is_categorical else ""
+    return f"too few subjects have a {key}: it needs {MIN_SUBJECTS}{where}"
 
 
-def _natural(level: str) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), level)
-
-
-def precedence(level: str) -> tuple[int, str]:
-    """Sort levels that are named like a control or a baseline first, and 2 before 10."""
-    usual = level in _USUAL_REFERENCES
-    return _USUAL_REFERENCES.index(level) if usual else len(_USUAL_REFERENCES), _natural(level)
-
-
-def _terms(
-    members: list[Member],
-    key: str,
-    is_category: bool,
-    references: Mapping[str, str],
-) -> Terms:
-    values = _values(members, key)
-    if not is_category:
-        numbers = np.array([number_of(key, value) for value in values], float)
-        return Terms((numbers - numbers.mean())[:, None], [f"per unit of {key}"], False)
-    levels = np.array([level_of(key, value) for value in values])
-    spelt = dict(zip(levels.tolist(), values, strict=True))
-    ordered = sorted(spelt, key=_natural)
-    reference = min(ordered, key=precedence)
-    if key in references and (reference := level_of(key, references[key])) not in spelt:
-        raise UsageError(
-            f"--reference {key}={references[key]} is not among the levels that can be tested:"
-            f" {', '.join(spelt[own] for own in ordered)}."
-        )
-    ordered.remove(reference)
-    contrasts = [f"{spelt[own]} - {spelt[reference]}" for own in ordered]
-    return Terms((levels[:, None] == ordered).astype(float), contrasts, True)
-
-
-def _build(found: Hypothesis, cohort: Cohort, mains: list[Terms], others: list[str]) -> str | None:
-    """Set the design, or return why its tested terms cannot be told from the rest."""
-    tested = mains[0] if len(mains) == 1 else _interaction(*mains)
-    sites = np.array([str(member.site) for member in found.members])
-    blocks = [("site", (sites[:, None] == np.unique(sites)[1:]).astype(float))]
-    for key in others:
-        values = _values(found.members, key)
-        coding = coding_of(key, values, cohort.levels)
-        blocks.append((coding.term, coding.encode(values)))
-    if len(mains) > 1:
-        named = list(zip(found.name.split(":"), (main.columns for main in mains), strict=True))
-        # A site's drift, or a change that goes with age, must not pass for a difference of groups.
-        changing = [own for own in named if _changes_within(found.subjects, own[1])] or named
-        blocks += named + [
-            (f"{term.partition(' as ')[0]} × {name}", _products(columns, main))
-            for (term, columns), (name, main) in product(blocks, changing)
-        ]
-    if len(sites) < 3 + tested.columns.shape[1] + sum(own.shape[1] for _, own in blocks):
-        return f"{len(sites)} scans are too few for it, the sites and the covariates"
-    nuisance, everyone = np.zeros((len(sites), 0)), np.ones((len(sites), 1))
-    if not is_separable(everyone, tested.columns):
+def _set_design(
+    hypothesis: Hypothesis, tested: Contrasts, blocks: list[tuple[Term, np.ndarray]]
+) -> str | None:
+    """Store the design in the hypothesis, or return why the tested effect cannot be estimated."""
+    n_scans = len(hypothesis.members)
+    n_nuisance = sum(columns.shape[1] for _, columns in blocks)
+    n_parameters = 1 + tested.columns.shape[1] + n_nuisance
+    if n_scans - n_parameters < MIN_DEGREES_OF_FREEDOM:
+        return f"{n_scans} scans are too few for it, the sites and the covariates"
+    if not is_estimable(tested.columns):
         return "some of its combinations of levels have no scan"
+
+    # The terms are added one at a time, so that a refusal can name the one at fault.
+    nuisance = np.zeros((n_scans, 0))
     for term, columns in blocks:
+        n_before = nuisance.shape[1]
         nuisance = independent_columns(np.hstack([nuisance, columns]))
-        if not is_separable(everyone, np.hstack([nuisance, tested.columns])):
-            return f"it is confounded with {term.partition(' as ')[0]}"
-        found.nuisance_terms += [term] * (nuisance.shape[1] - len(found.nuisance_terms))
+        if not is_estimable(np.hstack([nuisance, tested.columns])):
+            return f"it is confounded with {term.name}"
+        hypothesis.nuisance_terms += [term] * (nuisance.shape[1] - n_before)
         if columns.shape[1]:
-            found.adjusted_for.append(term)
-    found.nuisance, found.tested = nuisance, tested
+            hypothesis.adjusted_for.append(term)
+    hypothesis.nuisance, hypothesis.tested = nuisance, tested
     return None
-
-
-def _changes_within(subjects: np.ndarray, columns: np.ndarray) -> bool:
-    _, first, own = np.unique(subjects, return_index=True, return_inverse=True)
-    return not np.array_equal(columns, columns[first[own]])
-
-
-def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    products = first[:, :, None] * second[:, None]
-    return products.reshape(len(first), first.shape[1] * second.shape[1])
-
-
-def _interaction(first: Terms, second: Terms) -> Terms:
-    columns = _products(first.columns, second.columns)
-    contrasts = [f"({one}) × ({other})" for one, other in product(first.names, second.names)]
-    return Terms(columns, contrasts, first.is_category and second.is_category)

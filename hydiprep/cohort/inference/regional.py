@@ -1,4 +1,4 @@
-"""Testing a hypothesis in each region and measure."""
+"""The test of a hypothesis in each region and measure."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -7,74 +7,101 @@ from typing import Any
 import numpy as np
 from scipy.stats import false_discovery_control
 
-from hydiprep.anatomy.labels.statistics import MEASURE_COLUMNS
-from hydiprep.cohort.harmonisation.combat import independent_columns, is_separable
-from hydiprep.cohort.inference.hypotheses import LEAST_SUBJECTS, Hypothesis
+from hydiprep.cohort.inference.hypotheses import MIN_SUBJECTS, Hypothesis
 from hydiprep.cohort.inference.linear_model import LinearModel
+from hydiprep.cohort.matrices import independent_columns, is_estimable
 from hydiprep.cohort.tables.measures import PAPER_MEASURES, Measures, measure_name
 from hydiprep.cohort.tables.oddities import wild_scans
+from hydiprep.cohort.wording import in_words
+from hydiprep.findings import Finding
 
-_NAMES = MEASURE_COLUMNS[:-1]
-_FIGURES = ("effect", "se", "ci_low", "ci_high", "t", "p")
-COLUMNS = (*_NAMES, "contrast", "n", *_FIGURES, "q", "cohen_d", "df", "n_subjects", "units")
+COLUMNS = (
+    *("region", "hemisphere", "model", "param", "desc", "contrast", "n"),
+    *("effect", "se", "ci_low", "ci_high", "t", "p", "q", "cohen_d", "df", "n_subjects", "units"),
+)
+# Extreme scans are sought only in Po and FA. Some other measures have extreme values in any cohort.
+_STABLE_MEASURES = PAPER_MEASURES[:3]
 
 
 def regional_tests(measures: Measures, hypothesis: Hypothesis) -> list[dict[str, Any]]:
-    """Return a row for each region, measure and contrast. One that cannot be tested has no p."""
+    """Return a row for each region, measure and contrast.
+
+    A row that could not be tested has no ``p``, nor any other figure of the test.
+    """
     assert hypothesis.tested
-    scans, visits = _means(measures, hypothesis), hypothesis.visits
-    n_scans = np.array([np.isfinite(scans[own]).sum(axis=0) for own in visits])
-    means = np.array([np.nansum(scans[own], axis=0) for own in visits]) / np.maximum(n_scans, 1)
-    firsts = np.array([own[0] for own in visits])
-    contrasts, subjects = hypothesis.tested.names, hypothesis.subjects[firsts]
+    contrasts = hypothesis.tested.names
+    visits = hypothesis.visits
+    means, n_runs = _average_runs(_scan_means(measures, hypothesis), visits)
+    first_runs = np.array([runs[0] for runs in visits])
+    subjects = hypothesis.subjects[first_runs]
+    # Features that are known in the same visits share one model.
     models: dict[bytes, LinearModel | None] = {}
     rows = []
-    for fields, values, runs in zip(measures.fields(), means.T, n_scans.T, strict=True):
-        known = runs > 0
-        if known.tobytes() not in models:
-            models[known.tobytes()] = _model(hypothesis, firsts[known])
-        model = models[known.tobytes()]
+    for feature, values, counts in zip(measures.features(), means.T, n_runs.T, strict=True):
+        known = counts > 0
+        pattern = known.tobytes()
+        if pattern not in models:
+            models[pattern] = _model(hypothesis, first_runs[known])
+        model = models[pattern]
         estimates = model.fit(values[known], list(range(len(contrasts)))) if model else None
-        counts = {"n": int(runs.sum()), "n_subjects": len(set(subjects[known]))}
-        for number, contrast in enumerate(contrasts):
-            row: dict[str, Any] = dict(zip(MEASURE_COLUMNS, fields, strict=True)) | counts
-            row |= {"contrast": contrast, **(estimates[number]._asdict() if estimates else {})}
-            if estimates and hypothesis.tested.is_category:
-                row["cohen_d"] = estimates[number].effect / estimates[number].scatter
+        sample_size = {"n": int(counts.sum()), "n_subjects": len(set(subjects[known]))}
+        for index, contrast in enumerate(contrasts):
+            row = {**feature._asdict(), **sample_size, "contrast": contrast}
+            if estimates:
+                estimate = estimates[index]
+                row |= estimate._asdict()
+                if hypothesis.tested.is_categorical:
+                    row["cohen_d"] = estimate.effect / estimate.total_sd
             rows.append(row)
     _add_q(rows)
     return rows
 
 
-def _means(measures: Measures, hypothesis: Hypothesis) -> np.ndarray:
-    position = {member.record.prefix: row for row, member in enumerate(measures.members)}
-    # A scan with no table of this segmentation takes the last row, which is all NaN.
-    means = np.vstack([measures.statistic("mean"), np.full(len(measures.keys), np.nan)])
-    return means[[position.get(member.record.prefix, -1) for member in hypothesis.members]]
+def wild_values(measures: Measures, hypothesis: Hypothesis) -> Iterator[Finding]:
+    """Report the scans of a test whose Po or FA is far from the cohort's in most regions."""
+    means = _scan_means(measures, hypothesis)
+    features = measures.features()
+    for measure in _STABLE_MEASURES:
+        columns = [feature.measure == measure for feature in features]
+        yield from wild_scans(hypothesis.members, means[:, columns], measure_name(measure))
 
 
-def wild_values(measures: Measures, hypothesis: Hypothesis) -> Iterator[str]:
-    """Look at the main measures alone, as some others are wild in any cohort."""
-    means, named = _means(measures, hypothesis), [tuple(own[2:5]) for own in measures.fields()]
-    for measure in PAPER_MEASURES[:3]:
-        own = [name == measure for name in named]
-        yield from wild_scans(hypothesis.members, means[:, own], measure_name(measure))
+def _scan_means(measures: Measures, hypothesis: Hypothesis) -> np.ndarray:
+    """Return the regional means of the hypothesis's members, with NaN for one that has no table."""
+    row_of = {member.record.prefix: row for row, member in enumerate(measures.members)}
+    known_means = measures.statistic("mean")
+    means = np.full((len(hypothesis.members), len(measures.keys)), np.nan)
+    for index, member in enumerate(hypothesis.members):
+        if member.record.prefix in row_of:
+            means[index] = known_means[row_of[member.record.prefix]]
+    return means
 
 
-def _model(hypothesis: Hypothesis, known: np.ndarray) -> LinearModel | None:
-    """Return the model of these of the hypothesis's members, with the tested terms first."""
+def _average_runs(values: np.ndarray, visits: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of each visit's known values, and their number, as visits × features."""
+    counts = np.array([np.isfinite(values[runs]).sum(axis=0) for runs in visits])
+    sums = np.array([np.nansum(values[runs], axis=0) for runs in visits])
+    return sums / np.maximum(counts, 1), counts
+
+
+def _model(hypothesis: Hypothesis, indices: np.ndarray) -> LinearModel | None:
+    """Return the model of some members, with the tested terms first, or None if too few."""
     assert hypothesis.tested and hypothesis.nuisance is not None
-    tested, subjects = hypothesis.tested.columns[known], hypothesis.subjects[known]
-    groups = [np.ones(len(tested), bool)]
-    if hypothesis.tested.is_category:
-        groups = [*(tested > 0).T, ~tested.any(axis=1)]
-    if min(len(set(subjects[own])) for own in groups) < LEAST_SUBJECTS:
+    tested = hypothesis.tested.columns[indices]
+    subjects = hypothesis.subjects[indices]
+    if hypothesis.tested.is_categorical:
+        is_reference = ~tested.any(axis=1)
+        groups = [*(tested > 0).T, is_reference]
+    else:
+        groups = [np.ones(len(tested), bool)]
+    if any(len(set(subjects[group])) < MIN_SUBJECTS for group in groups):
         return None
-    nuisance, everyone = independent_columns(hypothesis.nuisance[known]), np.ones((len(tested), 1))
-    if not is_separable(everyone, np.hstack([tested, nuisance])):
+    nuisance = independent_columns(hypothesis.nuisance[indices])
+    if not is_estimable(np.hstack([tested, nuisance])):
         return None
-    nuisance = (nuisance - nuisance.mean(axis=0)) / nuisance.std(axis=0)
-    model = LinearModel(np.hstack([tested, nuisance, everyone]), subjects)
+    standardised = (nuisance - nuisance.mean(axis=0)) / nuisance.std(axis=0)
+    intercept = np.ones((len(tested), 1))
+    model = LinearModel(np.hstack([tested, standardised, intercept]), subjects)
     return model if model.is_determined else None
 
 
@@ -85,27 +112,35 @@ def _add_q(rows: list[dict[str, Any]]) -> None:
         if "p" in row:
             families[row["model"], row["param"], row["desc"]].append(row)
     for family in families.values():
-        for row, q in zip(family, false_discovery_control([r["p"] for r in family]), strict=True):
+        q_values = false_discovery_control([row["p"] for row in family])
+        for row, q in zip(family, q_values, strict=True):
             row["q"] = q
 
 
 def describe(hypothesis: Hypothesis) -> str:
-    """Return the sentences for the methods paragraph."""
+    """Return the sentences on one test for the methods paragraph."""
     assert hypothesis.tested
-    n_subjects, n_scans = len(set(hypothesis.subjects)), len(hypothesis.members)
-    kind = "a linear model"
-    if len(hypothesis.visits) > n_subjects:
-        kind = (
+    n_scans = len(hypothesis.members)
+    n_visits = len(hypothesis.visits)
+    n_subjects = len(set(hypothesis.subjects))
+    contrasts = "; ".join(hypothesis.tested.names)
+    model = "a linear model"
+    if n_visits > n_subjects:
+        model = (
             "a linear mixed model with a random intercept for each subject (restricted maximum"
             " likelihood, Satterthwaite's degrees of freedom)"
         )
-    runs = " The runs of a session were averaged." if n_scans > len(hypothesis.visits) else ""
-    terms = "; ".join(hypothesis.adjusted_for)
-    return (
-        f"The effect of {hypothesis.name} ({'; '.join(hypothesis.tested.names)}) on each regional"
-        f" mean, before harmonisation, was tested in {n_scans} scans of {n_subjects} subjects by"
-        f" {kind}{f', which also took {terms}' if terms else ''}.{runs}"
-        " Tests were two-sided, and the"
-        " false discovery rate [@benjamini1995] was controlled over the regions, sides and"
-        " contrasts of each measure in each segmentation."
+    sentences = [
+        f"The effect of {hypothesis.name} ({contrasts}) on each regional mean, before"
+        f" harmonisation, was tested in {n_scans} scans of {n_subjects} subjects with {model}."
+    ]
+    if hypothesis.adjusted_for:
+        terms = in_words([term.phrase for term in hypothesis.adjusted_for])
+        sentences.append(f"Models included {terms}.")
+    if n_scans > n_visits:
+        sentences.append("The runs of a session were averaged.")
+    sentences.append(
+        "Tests were two-sided, and the false discovery rate [@benjamini1995] was controlled over"
+        " the regions, hemispheres and contrasts of each measure in each segmentation."
     )
+    return " ".join(sentences)

@@ -1,9 +1,9 @@
-"""One segmentation's statistics over a cohort, and their long, wide and summary tables."""
+"""The regional statistics of a cohort in one segmentation, as long, wide and summary tables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from hydiprep.io.tables import MISSING, format_cell, parse_line
 from hydiprep.io.text import read_text
 
 STATISTICS = COLUMNS[len(MEASURE_COLUMNS) :]
-# The columns of the 2007 paper's Tables 2 and 3: model, param and desc.
+# The model, param and desc of each column in Tables 2 and 3 of Wu and Alexander (2007).
 PAPER_MEASURES = (
     ("qspace", "po", MISSING),
     ("dsi", "po", MISSING),
@@ -27,142 +27,188 @@ PAPER_MEASURES = (
 )
 
 
-def measure_name(parts: Sequence[str]) -> str:
-    return "_".join(part for part in parts if part != MISSING)
+class Feature(NamedTuple):
+    """One measure in one region. Its fields are the `MEASURE_COLUMNS` of a scan's table."""
+
+    region: str
+    hemisphere: str
+    model: str
+    param: str
+    desc: str
+    units: str
+
+    @property
+    def measure(self) -> tuple[str, str, str]:
+        return self.model, self.param, self.desc
 
 
 @dataclass(frozen=True, eq=False)
 class Measures:
-    """``values`` is members × keys × `STATISTICS`, all NaN where a scan has no such row.
+    """The regional statistics of several scans.
 
-    A key is the text of a row's `MEASURE_COLUMNS`, as it stands in the scans' tables.
+    Attributes
+    ----------
+    members : list of Member
+    keys : list of str
+        Each feature, as the tab-separated text that starts its row in the scans' tables.
+    values : ndarray, shape (members, keys, `STATISTICS`)
+        NaN where a scan has no such row.
     """
 
     members: list[Member]
     keys: list[str]
     values: np.ndarray
 
-    def fields(self) -> list[list[str]]:
-        return [parse_line(key) for key in self.keys]
+    def features(self) -> list[Feature]:
+        """Return the `keys`, split into their fields."""
+        return [Feature(*parse_line(key)) for key in self.keys]
 
     def statistic(self, name: str) -> np.ndarray:
+        """Return a view of one of the `STATISTICS`, with shape (members, keys)."""
         return self.values[:, :, STATISTICS.index(name)]
 
 
+def measure_name(parts: Sequence[str]) -> str:
+    """Return a name such as ``tensor_fa_inner``, as the wide tables have it."""
+    return "_".join(part for part in parts if part != MISSING)
+
+
 def segmentation_names(cohort: Cohort) -> list[str]:
-    files = (name for member in cohort.members for name in member.record.files)
-    return sorted({name.split("_")[-2][4:] for name in files if name.endswith("_scalarstats.tsv")})
+    """Return the segmentations for which any scan has a table of statistics."""
+    segmentations = set()
+    for member in cohort.members:
+        for name in member.record.files:
+            if name.endswith("_scalarstats.tsv"):
+                segmentations.add(name.split("_")[-2].removeprefix("seg-"))
+    return sorted(segmentations)
 
 
 def read_measures(cohort: Cohort, segmentation: str) -> Measures:
-    columns: dict[str, int] = {}
+    """Read the tables of all the scans that have this segmentation."""
+    column_of: dict[str, int] = {}
     members, tables = [], []
     for member in cohort.members:
-        if path := member.record.find(cohort.out_dir, f"seg-{segmentation}_scalarstats.tsv"):
-            keys, numbers = _read(path)
-            members.append(member)
-            tables.append(
-                (np.array([columns.setdefault(key, len(columns)) for key in keys], int), numbers)
-            )
-    values = np.full((len(members), len(columns), len(STATISTICS)), np.nan)
-    for row, (where, numbers) in zip(values, tables, strict=True):
-        row[where] = numbers
-    return Measures(members, list(columns), values)
+        path = member.record.find(cohort.out_dir, f"seg-{segmentation}_scalarstats.tsv")
+        if not path:
+            continue
+        keys, numbers = _read(path)
+        columns = [column_of.setdefault(key, len(column_of)) for key in keys]
+        members.append(member)
+        tables.append((np.array(columns, int), numbers))
+    values = np.full((len(members), len(column_of), len(STATISTICS)), np.nan)
+    for row, (positions, numbers) in enumerate(tables):
+        values[row, positions] = numbers
+    return Measures(members, list(column_of), values)
 
 
 def _read(path: Path) -> tuple[list[str], np.ndarray]:
+    """Return the keys and the numbers of one scan's table."""
     header, *lines = read_text(path).rstrip("\n").split("\n")
-    rows = [line.rsplit("\t", len(STATISTICS)) for line in lines]
+    keys, numbers = [], []
     try:
         if tuple(header.split("\t")) != COLUMNS:
             raise ValueError("other columns")
-        numbers = np.array(
-            [[np.nan if cell == MISSING else float(cell) for cell in row[1:]] for row in rows]
-        )
-        return [row[0] for row in rows], numbers.reshape(len(rows), len(STATISTICS))
+        for line in lines:
+            key, *cells = line.rsplit("\t", len(STATISTICS))
+            keys.append(key)
+            numbers.append([np.nan if cell == MISSING else float(cell) for cell in cells])
+        return keys, np.array(numbers).reshape(len(keys), len(STATISTICS))
     except ValueError:
         raise InputError(
             path, "was changed after hydiprep wrote it. Delete it and run its subject again."
         ) from None
 
 
-def _write(
-    path: Path, cohort: Cohort, columns: Sequence[str], lines: Iterator[tuple[Member, list[str]]]
-) -> Path:
-    """Write each member's lines between its identifiers and its traits."""
-    traits = [
-        column
-        for column in cohort.columns
-        if column != "site" or cohort.site_column not in (None, "site")
-    ]
-    header = [
-        *ID_COLUMNS,
-        *columns,
-        *(f"participant_{c}" if c in (*ID_COLUMNS, *columns) else c for c in traits),
-    ]
-    with replacing(path) as partial, partial.open("w", encoding="utf-8") as file:
-        file.write("\t".join(map(format_cell, header)) + "\n")
-        for member, own in lines:
-            before = "".join(format_cell(value) + "\t" for value in member.ids.values())
-            after = "".join("\t" + format_cell(member.traits.get(column)) for column in traits)
-            file.write("".join(f"{before}{line}{after}\n" for line in own))
-    return path
-
-
-def _numbers(values: Sequence[float]) -> str:
-    return ("\t".join(["%.7g"] * len(values)) % tuple(values)).replace("nan", MISSING)
-
-
 def write_long(path: Path, cohort: Cohort, measures: Measures) -> Path:
-    def lines(table: np.ndarray) -> list[str]:
-        return [
-            f"{key}\t{_numbers(row)}"
-            for key, row in zip(measures.keys, table.tolist(), strict=True)
-            if row[0] >= 0
-        ]
+    """Write a row for each scan, region and measure."""
 
-    return _write(
-        path, cohort, COLUMNS, zip(measures.members, map(lines, measures.values), strict=True)
-    )
+    def lines_of(table: np.ndarray) -> list[str]:
+        lines = []
+        for key, numbers in zip(measures.keys, table.tolist(), strict=True):
+            n_voxels = numbers[0]  # NaN if the scan has no such row
+            if n_voxels >= 0:
+                lines.append(f"{key}\t{_format_numbers(numbers)}")
+        return lines
+
+    lines = map(lines_of, measures.values)
+    return _write(path, cohort, COLUMNS, zip(measures.members, lines, strict=True))
 
 
 def write_wide(path: Path, cohort: Cohort, measures: Measures) -> Path:
-    """Write a row per scan, and the mean of each region and measure as a column."""
-    columns = [measure_name(fields[:-1]) for fields in measures.fields()]
-    rows = ([_numbers(means.tolist())] for means in measures.statistic("mean"))
-    return _write(path, cohort, columns, zip(measures.members, rows, strict=True))
+    """Write a row for each scan, with a column for the mean of each region and measure."""
+    columns = [
+        measure_name([feature.region, feature.hemisphere, *feature.measure])
+        for feature in measures.features()
+    ]
+    lines = ([_format_numbers(means.tolist())] for means in measures.statistic("mean"))
+    return _write(path, cohort, columns, zip(measures.members, lines, strict=True))
+
+
+def _write(
+    path: Path,
+    cohort: Cohort,
+    columns: Sequence[str],
+    lines_by_member: Iterable[tuple[Member, list[str]]],
+) -> Path:
+    """Write each member's lines, with its identifiers before them and its traits after them."""
+    traits = list(cohort.columns)
+    if "site" in traits and cohort.site_column in (None, "site"):
+        traits.remove("site")  # It is already among the identifiers.
+    taken = [*ID_COLUMNS, *columns]
+    trait_titles = [f"participant_{trait}" if trait in taken else trait for trait in traits]
+    with replacing(path) as partial, partial.open("w", encoding="utf-8") as file:
+        file.write("\t".join(map(format_cell, [*taken, *trait_titles])) + "\n")
+        for member, lines in lines_by_member:
+            before = "".join(format_cell(value) + "\t" for value in member.ids.values())
+            after = "".join("\t" + format_cell(member.traits.get(trait)) for trait in traits)
+            file.write("".join(f"{before}{line}{after}\n" for line in lines))
+    return path
+
+
+def _format_numbers(values: Sequence[float]) -> str:
+    """Return tab-separated cells. One format for the whole row is faster than `format_cell`."""
+    row_format = "\t".join(["%.7g"] * len(values))
+    return (row_format % tuple(values)).replace("nan", MISSING)
 
 
 def summarise(measures: Measures) -> list[dict[str, Any]]:
-    """Return the paper's Tables 2 and 3: a row per region, both hemispheres together.
+    """Return Tables 2 and 3 of Wu and Alexander (2007) for this cohort.
 
-    As there, ``sd`` and ``cv`` are over all voxels of all scans. ``sd_between`` is that of the
-    scans' means.
+    There is a row for each region, with both hemispheres together. As in the paper, ``sd`` and
+    ``cv`` are taken over all voxels of all scans. ``sd_between`` is the SD of the scans' means.
     """
-    rows: dict[str, dict[str, Any]] = {}
-    where = {
-        (fields[0], tuple(fields[2:5])): k
-        for k, fields in enumerate(measures.fields())
-        if fields[1] == "both"
+    columns_by_region: dict[str, dict[tuple[str, str, str], int]] = {}
+    for column, feature in enumerate(measures.features()):
+        if feature.hemisphere == "both":
+            columns_by_region.setdefault(feature.region, {})[feature.measure] = column
+
+    rows = []
+    for region, column_of in columns_by_region.items():
+        row: dict[str, Any] = {"region": region, "n_scans": 0}
+        for measure in PAPER_MEASURES:
+            if measure not in column_of:
+                continue
+            table = measures.values[:, column_of[measure]]
+            has_voxels = table[:, 0] > 0
+            if not has_voxels.any():
+                continue
+            n_voxels, means, sds = table[has_voxels, :3].T
+            for name, value in _pool(n_voxels, means, sds).items():
+                row[f"{measure_name(measure)}_{name}"] = value
+            row["n_scans"] = max(row["n_scans"], len(means))
+        rows.append(row)
+    return rows
+
+
+def _pool(n_voxels: np.ndarray, means: np.ndarray, sds: np.ndarray) -> dict[str, float | None]:
+    """Return the statistics of all scans' voxels together, from the statistics of each scan."""
+    mean = np.average(means, weights=n_voxels)
+    squares_within = (n_voxels - 1) * np.nan_to_num(sds) ** 2
+    squares_between = n_voxels * (means - mean) ** 2
+    sd = np.sqrt(np.sum(squares_within + squares_between) / max(n_voxels.sum() - 1, 1))
+    return {
+        "mean": mean,
+        "sd": sd,
+        "cv": sd / mean if mean else None,
+        "sd_between": means.std(ddof=1) if len(means) > 1 else None,
     }
-    for region in dict.fromkeys(region for region, _ in where):
-        row = rows[region] = {"region": region, "n_scans": 0}
-        for measure in (measure for measure in PAPER_MEASURES if (region, measure) in where):
-            table = measures.values[:, where[region, measure]]
-            count, means, sds = table[table[:, 0] > 0, :3].T
-            if len(count):
-                mean = np.average(means, weights=count)
-                squares = np.sum(
-                    (count - 1) * np.nan_to_num(sds) ** 2 + count * (means - mean) ** 2
-                )
-                sd = np.sqrt(squares / max(count.sum() - 1, 1))
-                between = means.std(ddof=1) if len(means) > 1 else None
-                figures = {
-                    "mean": mean,
-                    "sd": sd,
-                    "cv": sd / mean if mean else None,
-                    "sd_between": between,
-                }
-                row |= {f"{measure_name(measure)}_{name}": value for name, value in figures.items()}
-                row["n_scans"] = max(row["n_scans"], len(count))
-    return list(rows.values())

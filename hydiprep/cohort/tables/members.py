@@ -1,9 +1,9 @@
-"""Who is in a cohort, and who should be but is not."""
+"""The scans that make up a cohort, and those that are missing from it."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hydiprep.bids import names
 from hydiprep.bids.dataset import Dataset, listing
@@ -11,17 +11,30 @@ from hydiprep.bids.participants import read_levels, read_participants, read_sess
 from hydiprep.bids.records import Record, subject_records
 from hydiprep.cohort.tables.traits import one_spelling
 from hydiprep.errors import InputError
+from hydiprep.findings import Finding, finding
 from hydiprep.io.tables import Row, column_key
 from hydiprep.io.text import read_json
 
 ID_COLUMNS = ("participant_id", "session_id", "site", "scan")
 SESSION = "session"
+# What missing.tsv calls a scan that cannot be used, by the status in its record.
 _STATUS = {"running": "unfinished", "done": "incomplete", "failed": "failed"}
+_QUALITY_FILES = ("desc-qc_metrics.json", "desc-registration_metrics.json")
 
 
 @dataclass(frozen=True)
 class Member:
-    """A finished scan. ``traits`` is its row of participants.tsv and of sessions.tsv."""
+    """A scan that has results.
+
+    Attributes
+    ----------
+    record : Record
+    site : str or None
+    traits : dict
+        Its row of participants.tsv, together with its row of sessions.tsv.
+    quality : dict
+        Its quality figures, including those of its registration.
+    """
 
     record: Record
     site: str | None
@@ -34,7 +47,7 @@ class Member:
 
     @property
     def session(self) -> str | None:
-        return names.entities(self.record.prefix).get("ses")
+        return _session_of(self.record)
 
     def value(self, column: str) -> str | None:
         """Return a trait. ``session`` is the session's label, unless a table has such a column."""
@@ -44,12 +57,14 @@ class Member:
 
     @property
     def ids(self) -> dict[str, str | None]:
+        """Its cells in the `ID_COLUMNS`."""
         return _ids(self.record.prefix, self.site)
 
     @property
     def shortfall(self) -> dict[str, Any] | None:
-        """The row of missing.tsv for a scan that finished without all that was planned."""
-        if not (failure := self.quality.get("Failure")):
+        """Its row of missing.tsv, if it finished without all the results that were planned."""
+        failure = self.quality.get("Failure")
+        if not failure:
             return None
         reason = f"registration failed ({failure}), so it has no template regions or maps"
         return self.ids | {"status": "partial", "reason": reason}
@@ -57,24 +72,51 @@ class Member:
 
 @dataclass(frozen=True)
 class Cohort:
+    """The scans on which the group level works.
+
+    Attributes
+    ----------
+    out_dir : Path
+    members : list of Member
+    absent : list of dict
+        The `ID_COLUMNS`, ``status`` and ``reason`` of each scan that has no usable results.
+    site_column : str or None
+        The column of the sites, as the user named it.
+    columns : list of str
+        The columns of the members' traits.
+    levels : dict
+        The levels of each column that the dataset describes as categories.
+    findings : list of Finding
+        What was found while participants.tsv and sessions.tsv were read.
+    """
+
     out_dir: Path
     members: list[Member]
-    absent: list[dict[str, Any]]  # the ID columns, status and reason
-    site_column: str | None  # as the user named it
-    columns: list[str]  # of the traits
-    levels: dict[str, list[str]]  # of the columns that are described as categories
-    notes: list[str]  # on how the tables were read
+    absent: list[dict[str, Any]]
+    site_column: str | None
+    columns: list[str]
+    levels: dict[str, list[str]]
+    findings: list[Finding]
 
     @property
     def missing(self) -> list[dict[str, Any]]:
-        """The scans that are absent, and then those that lack some results."""
-        return [*self.absent, *filter(None, (member.shortfall for member in self.members))]
+        """The rows of missing.tsv: the absent scans, and then those that lack some results."""
+        partial = [member.shortfall for member in self.members if member.shortfall]
+        return [*self.absent, *partial]
 
 
-def _ids(prefix: str, site: str | None) -> dict[str, str | None]:
-    found = names.entities(prefix)
-    values = f"sub-{found['sub']}", names.join({"ses": found.get("ses")}) or None, site, prefix
-    return dict(zip(ID_COLUMNS, values, strict=True))
+class _Scan(NamedTuple):
+    """A scan that the cohort should have, before its results are examined."""
+
+    record: Record
+    has_run: bool  # If not, the record is a placeholder that gives the reason.
+    traits: Row
+    is_unlisted: bool  # Its subject has a sessions.tsv, but that has no row for it.
+
+
+def prefixes_of(members: Iterable[Member]) -> list[str]:
+    """Return the BIDS prefix of each scan."""
+    return [member.record.prefix for member in members]
 
 
 def gather_cohort(
@@ -84,77 +126,117 @@ def gather_cohort(
     sessions: Sequence[str],
     site_column: str | None,
 ) -> Cohort:
+    """Read the records and traits of a dataset's scans.
+
+    Parameters
+    ----------
+    dataset : Dataset
+    out_dir : Path
+        The results of the participant level.
+    wanted, sessions : sequence of str
+        The labels of the subjects and sessions to take. If there are none, all are taken.
+    site_column : str or None
+        The column that gives each scan's site, if it is not ``site``.
+    """
+    scans = list(_expected_scans(dataset, out_dir, wanted, sessions))
+    site_key = column_key(site_column or "site")
+    spellings = [scan.traits.get(site_key) for scan in scans]
+    usual_spelling, findings = one_spelling(filter(None, spellings))
+    unlisted = [scan.record.prefix for scan in scans if scan.is_unlisted]
+    if unlisted:
+        findings.append(finding("session-not-listed", scans=listing(unlisted)))
+
+    members, absent = [], []
+    columns: dict[str, None] = {}
+    for scan, spelling in zip(scans, spellings, strict=True):
+        columns |= dict.fromkeys(scan.traits)
+        site = usual_spelling.get(spelling or "")
+        problem, quality = _inspect(out_dir, scan.record)
+        if problem:
+            status = _STATUS[scan.record.status] if scan.has_run else "missing"
+            absent.append(_ids(scan.record.prefix, site) | {"status": status, "reason": problem})
+        else:
+            members.append(Member(scan.record, site, scan.traits, quality))
+
+    levels = read_levels(dataset.root)
+    if SESSION not in columns:
+        # Session labels are categories, even if they are written as numbers.
+        levels[SESSION] = sorted({member.session for member in members if member.session})
+    return Cohort(out_dir, members, absent, site_column, list(columns), levels, findings)
+
+
+def _expected_scans(
+    dataset: Dataset, out_dir: Path, wanted: Sequence[str], sessions: Sequence[str]
+) -> Iterator[_Scan]:
     participants = read_participants(dataset.root)
     subjects = dataset.subjects(wanted)
-    members, absent, unlisted = [], [], []
-    columns: dict[str, None] = {}
     if not wanted:
         subjects = sorted({*subjects, *participants})
     for subject in subjects:
-        by_session = read_sessions(dataset.root, subject)
-        for record, expected in _scans(dataset.root, out_dir, subject):
-            session = names.entities(record.prefix).get("ses", "")
+        session_rows = read_sessions(dataset.root, subject)
+        # A session that sessions.tsv does not list must not inherit its columns from the subject.
+        empty_row: Row = {}
+        for row in session_rows.values():
+            empty_row |= dict.fromkeys(row)
+        for record, has_run in _records(dataset.root, out_dir, subject):
+            session = _session_of(record) or ""
             if sessions and session not in sessions:
                 continue
-            # What is kept by session is unknown where it is missing, whatever the subject has.
-            unknown: Row = {key: None for row in by_session.values() for key in row}
-            traits = participants.get(subject, {}) | by_session.get(session, unknown)
-            if unknown and session and session not in by_session:
-                unlisted.append(record.prefix)
-            columns |= dict.fromkeys(traits)
-            site = traits.get(column_key(site_column or "site"))
-            problem, quality = _inspect(out_dir, record)
-            if problem:
-                status = "missing" if expected else _STATUS[record.status]
-                absent.append(_ids(record.prefix, site) | {"status": status, "reason": problem})
-            else:
-                members.append(Member(record, site, traits, quality))
-    usual, notes = one_spelling(
-        filter(None, (own["site"] for own in (*absent, *(m.ids for m in members))))
-    )
-    if unlisted:
-        notes.append(f"their sessions.tsv has no row for: {listing(unlisted)}.")
-    members = [replace(member, site=usual.get(member.site or "")) for member in members]
-    absent = [row | {"site": usual.get(row["site"] or "")} for row in absent]
-    levels = read_levels(dataset.root)
-    if SESSION not in columns:  # labels are names, even if they are written as numbers
-        levels[SESSION] = sorted({member.session for member in members if member.session})
-    return Cohort(out_dir, members, absent, site_column, list(columns), levels, notes)
+            traits = participants.get(subject, {}) | session_rows.get(session, empty_row)
+            is_unlisted = bool(empty_row and session) and session not in session_rows
+            yield _Scan(record, has_run, traits, is_unlisted)
 
 
-def _scans(root: Path, out_dir: Path, subject: str) -> Iterator[tuple[Record, bool]]:
-    """Yield each record with False, then a stand-in with True for each that is only expected."""
+def _records(root: Path, out_dir: Path, subject: str) -> Iterator[tuple[Record, bool]]:
+    """Yield a subject's records with True, and a placeholder with False for each missing one."""
     folder = root / f"sub-{subject}"
-    records = subject_records(out_dir, subject) if folder.is_dir() else []
-    yield from ((record, False) for record in records)
-    seen = {names.entities(record.prefix).get("ses") for record in records}
-    acquired = [
-        names.entities(path.parent.name).get("ses")
-        for pattern in ("dwi", "ses-*/dwi")
-        for path in sorted(folder.glob(pattern))
-    ]
-    for session in (session for session in acquired if session not in seen):
-        yield (
-            Record(
-                names.join({"sub": subject, "ses": session}), "failed", "it has not been processed"
-            ),
-            True,
-        )
-    if not acquired and not records:
-        reason = "it has no diffusion scan" if folder.is_dir() else "only participants.tsv has it"
-        yield Record(f"sub-{subject}", "failed", reason), True
+    if not folder.is_dir():
+        yield Record(folder.name, "failed", "only participants.tsv has it"), False
+        return
+    records = subject_records(out_dir, subject)
+    for record in records:
+        yield record, True
+    processed_sessions = {_session_of(record) for record in records}
+    dwi_folders = [*folder.glob("dwi"), *sorted(folder.glob("ses-*/dwi"))]
+    for dwi_folder in dwi_folders:
+        session = names.entities(dwi_folder.parent.name).get("ses")
+        if session not in processed_sessions:
+            prefix = names.join({"sub": subject, "ses": session})
+            yield Record(prefix, "failed", "it has not been processed"), False
+    if not dwi_folders and not records:
+        yield Record(folder.name, "failed", "it has no diffusion scan"), False
 
 
 def _inspect(out_dir: Path, record: Record) -> tuple[str | None, dict[str, Any]]:
-    """Return why a scan cannot be used, or its quality figures. Its images need not be there."""
+    """Return why a scan cannot be used, if so, and its quality figures.
+
+    Only its tables must still exist. Its images may have been deleted.
+    """
     if record.problem:
         return record.problem, {}
-    if gone := record.missing_files(out_dir, "_scalarstats.tsv"):
-        return f"{gone[0]} is gone. Run the participant level again.", {}
+    deleted = record.missing_files(out_dir, "_scalarstats.tsv")
+    if deleted:
+        return f"{deleted[0]} is gone. Run the participant level again.", {}
     quality: dict[str, Any] = {}
     try:
-        for name in ("desc-qc_metrics.json", "desc-registration_metrics.json"):
-            quality |= read_json(path) if (path := record.find(out_dir, name)) else {}
+        for name in _QUALITY_FILES:
+            path = record.find(out_dir, name)
+            if path:
+                quality |= read_json(path)
     except InputError as error:
         return str(error), {}
     return None, quality
+
+
+def _session_of(record: Record) -> str | None:
+    return names.entities(record.prefix).get("ses")
+
+
+def _ids(prefix: str, site: str | None) -> dict[str, str | None]:
+    entities = names.entities(prefix)
+    return {
+        "participant_id": f"sub-{entities['sub']}",
+        "session_id": names.join({"ses": entities.get("ses")}) or None,
+        "site": site,
+        "scan": prefix,
+    }

@@ -5,8 +5,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from hydiprep.cohort.tables.members import Member
+from hydiprep.bids.dataset import listing
+from hydiprep.cohort.tables.members import Cohort, Member
 from hydiprep.cohort.tables.oddities import OUTLIER_SDS, SD_PER_MAD
+from hydiprep.findings import Finding, by_severity, finding
 
 
 class _Metric(NamedTuple):
@@ -52,9 +54,31 @@ def quality_table(members: Sequence[Member]) -> list[dict[str, Any]]:
     return [_row(member, outliers) for member, outliers in zip(members, flags, strict=True)]
 
 
+def scan_findings(cohort: Cohort, quality: list[dict[str, Any]]) -> list[Finding]:
+    """Return the findings that sum up missing.tsv and the rows of qc.tsv."""
+    absent = [row["scan"] for row in cohort.absent]
+    partial = [member.record.prefix for member in cohort.members if member.shortfall]
+    failed = [row["scan"] for row in quality if row["verdict"] == "fail"]
+    doubtful = [row["scan"] for row in quality if row["verdict"] == "check"]
+    outliers = [row["scan"] for row in quality if row["outliers"]]
+    findings = []
+    if absent:
+        findings.append(finding("scans-missing", scans=listing(absent)))
+    if partial:
+        findings.append(finding("scans-partial", scans=listing(partial)))
+    if failed:
+        findings.append(finding("verdict-fail", scans=listing(failed)))
+    if doubtful:
+        findings.append(finding("verdict-check", scans=listing(doubtful)))
+    if outliers:
+        findings.append(finding("quality-outliers", scans=listing(outliers)))
+    return findings
+
+
 def _row(member: Member, outliers: list[str]) -> dict[str, Any]:
     record, quality = member.record, member.quality
     figures = {metric.column: quality.get(metric.key) for metric in _METRICS}
+    codes = dict.fromkeys(found.code for found in by_severity(record.findings))
     return {
         **member.ids,
         **figures,
@@ -64,6 +88,7 @@ def _row(member: Member, outliers: list[str]) -> dict[str, Any]:
         "po_error": _po_error(quality),
         "verdict": record.verdict,
         "reasons": " | ".join(record.reasons),
+        "codes": ",".join(codes),
     }
 
 

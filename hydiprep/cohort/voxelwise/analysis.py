@@ -1,6 +1,5 @@
-"""Testing each hypothesis in each measure along the skeleton."""
+"""The test of each hypothesis in each measure along the skeleton."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,24 +11,39 @@ from hydiprep.anatomy.skeleton import Skeleton
 from hydiprep.bids.dataset import listing
 from hydiprep.cohort.inference.hypotheses import Hypothesis
 from hydiprep.cohort.tables.members import Cohort
-from hydiprep.cohort.tables.oddities import wild_scans
+from hydiprep.cohort.tables.oddities import OUTLIER_SDS, SD_PER_MAD, wild_scans
 from hydiprep.cohort.voxelwise.exchange import Exchange, plan_exchange
 from hydiprep.cohort.voxelwise.permutation import Outcome, permutation_test
 from hydiprep.cohort.voxelwise.projection import Progress, Projection
 from hydiprep.cohort.voxelwise.template_maps import Measure
+from hydiprep.cohort.wording import in_words, left_out_findings
 from hydiprep.errors import UsageError
+from hydiprep.findings import Finding, finding
 from hydiprep.numerics.grid import transform_points
 
+# A function that frames one hypothesis for the scans of a cohort.
+Framer = Callable[[Cohort], Hypothesis]
+
 ALPHA = 0.05
-_THINNING = 20  # of the voxels in which wild scans are looked for
-_LEAST_TESTED = 0.9  # of the skeleton; a loss beyond that is named
-# A scan is named if its FA agrees with the skeleton's by this many robust SDs less than is usual.
-_DEVIATIONS, _LEAST_SPREAD = 3.5, 0.03
+# Extreme scans are sought in one of this many voxels, which is faster and enough for a median.
+_VOXEL_STEP = 20
+# The user is told if a test covers less than this fraction of the skeleton, and is given the
+# names of the few scans that cover least.
+_MIN_TESTED_FRACTION = 0.9
+_N_WORST_SCANS = 3
+# The correlations of the scans' FA with the mean FA are compared only if there are enough for a
+# median. Their SD is taken to be at least this, so that trivial differences are not reported.
+_MIN_SCANS = 5
+_MIN_CORRELATION_SD = 0.03
 
 
 @dataclass(eq=False)
 class SkeletonTest:
-    """``outcome`` has a column for each voxel of ``mask``: those that all its scans have."""
+    """One hypothesis, tested in one measure.
+
+    ``mask`` marks the voxels of the skeleton in which all the test's scans have a value.
+    ``outcome`` has a column for each of them.
+    """
 
     measure: Measure
     exchange: Exchange
@@ -50,191 +64,236 @@ class SkeletonTest:
         p = self.outcome.p.min(axis=0)
         return (
             f"{np.sum(p < ALPHA):,} of {len(p):,} voxels have a corrected p under {ALPHA}; the"
-            f" least is {p.min():.2g}."
+            f" smallest is {p.min():.2g}."
         )
 
     def volume(self, values: np.ndarray, outside: float = 0.0) -> np.ndarray:
+        """Return an image with these values in the mask."""
         volume = np.full(self.mask.shape, outside, np.float32)
         volume[self.mask] = values
         return volume
 
     def clusters(self, affine: np.ndarray) -> Iterator[dict[str, Any]]:
-        """Yield each piece of significant skeleton, the largest of each contrast and sign first."""
-        places = transform_points(affine, np.argwhere(self.mask).T)
-        for contrast, effect, t, p in zip(self.contrasts, *self.outcome[:3], strict=True):
+        """Yield a row for each significant cluster, by contrast and sign, the largest first."""
+        positions = transform_points(affine, np.argwhere(self.mask).T)
+        for index, contrast in enumerate(self.contrasts):
+            effect, t, p = self.outcome.effect[index], self.outcome.t[index], self.outcome.p[index]
             for sign in (-1, 1):
-                chosen = self.volume((p < ALPHA) & (sign * t > 0))
-                pieces = ndimage.label(chosen, np.ones((3, 3, 3)))[0][self.mask]
-                for number in np.argsort(-np.bincount(pieces)[1:], kind="stable") + 1:
-                    own = np.flatnonzero(pieces == number)
-                    peak = own[np.abs(t[own]).argmax()]
+                for voxels in self._connected((p < ALPHA) & (sign * t > 0)):
+                    peak = voxels[np.abs(t[voxels]).argmax()]
+                    x, y, z = positions[:, peak].tolist()
                     yield {
                         "contrast": contrast,
-                        "n_voxels": len(own),
-                        **dict(zip("xyz", places[:, peak].tolist(), strict=True)),
+                        "n_voxels": len(voxels),
+                        "x": x,
+                        "y": y,
+                        "z": z,
                         "peak_t": float(t[peak]),
-                        "p": float(p[own].min()),
-                        "mean_effect": float(effect[own].mean()),
+                        "p": float(p[voxels].min()),
+                        "mean_effect": float(effect[voxels].mean()),
                     }
+
+    def _connected(self, chosen: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the indices of each 26-connected set of chosen voxels, the largest first."""
+        labels, _ = ndimage.label(self.volume(chosen), np.ones((3, 3, 3)))
+        labels = labels[self.mask]
+        sizes = np.bincount(labels)[1:]
+        for label in np.argsort(-sizes, kind="stable") + 1:
+            yield np.flatnonzero(labels == label)
+
+
+class _CannotTest(Exception):
+    """A hypothesis cannot be tested in one measure. The message gives the reason."""
 
 
 @dataclass
 class Voxelwise:
-    """All the tests of a cohort, which `run` adds."""
+    """All the voxel-wise tests of a cohort. `run` fills in the last three attributes.
+
+    Attributes
+    ----------
+    projection : Projection
+    measures : sequence of Measure
+    n_permutations, seed : int
+    tests : list of SkeletonTest
+    findings : list of Finding
+    left_out : dict
+        For each analysis, the reason for each scan that was left out of it.
+    """
 
     projection: Projection
     measures: Sequence[Measure]
     n_permutations: int
     seed: int
     tests: list[SkeletonTest] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    # The reason for each scan, by what it is left out of.
+    findings: list[Finding] = field(default_factory=list)
     left_out: dict[str, dict[str, str]] = field(default_factory=dict)
 
-    def run(
-        self,
-        cohort: Cohort,
-        framers: Sequence[Callable[[Cohort], Hypothesis]],
-        progress: Progress,
-    ) -> None:
-        """Each of ``framers`` frames one hypothesis for the scans that have a measure."""
+    def run(self, cohort: Cohort, framers: Sequence[Framer], progress: Progress) -> None:
+        """Test each hypothesis in each measure, framing it anew for the scans that have that."""
         skeleton = self.projection.skeleton
         self._leave_out("the skeleton", self.projection.left_out)
-        if not skeleton or not skeleton.mask.any():
-            why = "no scan can be used"
-            if skeleton:
-                why = (
-                    f"the mean FA has no ridge as high as {self.projection.threshold:g}. Lower"
-                    " --skeleton-threshold"
-                )
-            self.warnings.append(f"there is no skeleton, and so no voxel-wise result: {why}.")
+        if not skeleton:
+            self.findings.append(finding("no-scan-for-skeleton"))
             return
-        self.warnings += _poorly_aligned(self.projection.agreement)
+        if not skeleton.mask.any():
+            self.findings.append(finding("skeleton-empty", threshold=self.projection.threshold))
+            return
+        self.findings += _poorly_aligned(self.projection.agreement)
         for measure in self.measures:
-            projected = self.projection.measures[measure]
-            self._leave_out(f"the skeleton's {measure.name}", projected.left_out)
-            members = [own for own in cohort.members if own.record.prefix in projected.values]
-            values = np.array(list(projected.values.values()), ndmin=2)[:, ::_THINNING]
-            self.warnings += wild_scans(members, values, measure.name)
+            with_measure = self._scans_with(measure, cohort)
             for frame in framers:
-                whole = frame(cohort)
-                if not whole.refusal and (
-                    refusal := self._test(
-                        skeleton, measure, frame, replace(cohort, members=members), progress
+                hypothesis = frame(cohort)
+                if hypothesis.refusal:
+                    continue  # The regional tests have reported this.
+                try:
+                    exchange = _plan_test(frame, with_measure)
+                    self.tests.append(self._test(skeleton, measure, exchange, progress))
+                except _CannotTest as reason:
+                    self.findings.append(
+                        finding(
+                            "skeleton-test-refused",
+                            test=hypothesis.name,
+                            measure=measure.name,
+                            reason=reason,
+                        )
                     )
-                ):
-                    self.warnings.append(
-                        f"{whole.name} was not tested on the skeleton's {measure.name}: {refusal}."
-                    )
+
+    def _scans_with(self, measure: Measure, cohort: Cohort) -> Cohort:
+        """Return the scans that have a measure, and report those that lack it or are extreme."""
+        projected = self.projection.measures[measure]
+        self._leave_out(f"the skeleton's {measure.name}", projected.left_out)
+        members = [member for member in cohort.members if member.record.prefix in projected.values]
+        values = np.array(list(projected.values.values()), ndmin=2)
+        self.findings += wild_scans(members, values[:, ::_VOXEL_STEP], measure.name)
+        return replace(cohort, members=members)
 
     def _test(
-        self,
-        skeleton: Skeleton,
-        measure: Measure,
-        frame: Callable[[Cohort], Hypothesis],
-        cohort: Cohort,
-        progress: Progress,
-    ) -> str | None:
-        """Add a test, or return why there is none."""
-        try:
-            hypothesis = frame(cohort)
-        except UsageError:
-            return "too few scans of the reference level have it"
-        if hypothesis.refusal:
-            return hypothesis.refusal
-        if not (exchange := plan_exchange(hypothesis)):
-            return "too few scans can be exchanged within their sites or subjects"
-        name, by_scan = (
-            f"{hypothesis.name} in {measure.name}",
-            self.projection.measures[measure].values,
-        )
+        self, skeleton: Skeleton, measure: Measure, exchange: Exchange, progress: Progress
+    ) -> SkeletonTest:
+        name = f"{exchange.hypothesis.name} in {measure.name}"
         self._leave_out(f"the test of {name}", exchange.left_out)
-        values = row_values(by_scan, exchange.scans)
+        values_by_scan = self.projection.measures[measure].values
+        values = row_values(values_by_scan, exchange.scans)
         complete = np.isfinite(values).all(axis=0)
         if not complete.any():
-            return "no voxel has a value in every scan"
-        if complete.mean() < _LEAST_TESTED:
-            used = (prefix for row in exchange.scans for prefix in row)
-            worst = sorted(used, key=lambda prefix: np.isfinite(by_scan[prefix]).sum())[:3]
-            self.warnings.append(
-                f"{name} was tested on the {complete.mean():.0%} of the skeleton that every scan"
-                f" has. These have least: {', '.join(worst)}."
+            raise _CannotTest("no voxel has a value in every scan")
+        if complete.mean() < _MIN_TESTED_FRACTION:
+            worst = ", ".join(_least_covered(values_by_scan, exchange))
+            self.findings.append(
+                finding("skeleton-partly-tested", test=name, share=complete.mean(), scans=worst)
             )
+        if not complete.all():
+            values = values[:, complete]
         mask = np.zeros_like(skeleton.mask)
         mask[skeleton.mask] = complete
+
+        def show_progress(done: int) -> None:
+            progress(name, done, self.n_permutations)
+
         outcome = permutation_test(
-            values if complete.all() else values[:, complete],
-            mask,
-            exchange,
-            self.n_permutations,
-            self.seed,
-            lambda done: progress(name, done, self.n_permutations),
+            values, mask, exchange, self.n_permutations, self.seed, show_progress
         )
         if outcome.least_p >= ALPHA:
-            self.warnings.append(
-                f"{name} can have no p under {outcome.least_p:.2g} on the skeleton, whatever the"
-                " effect: there are too few subjects at a site, or too few --permutations."
+            self.findings.append(
+                finding("too-few-permutations", test=name, least_p=outcome.least_p)
             )
-        self.tests.append(SkeletonTest(measure, exchange, mask, outcome))
-        return None
+        return SkeletonTest(measure, exchange, mask, outcome)
 
-    def _leave_out(self, what: str, reasons: dict[str, str]) -> None:
-        self.left_out[what], by_reason = reasons, defaultdict(list)
-        for prefix, reason in reasons.items():
-            by_reason[reason].append(prefix)
-        for reason, prefixes in by_reason.items():
-            self.warnings.append(f"left out of {what}, as {reason}: {listing(prefixes)}.")
+    def _leave_out(self, analysis: str, reasons: dict[str, str]) -> None:
+        self.left_out[analysis] = reasons
+        self.findings += left_out_findings(analysis, reasons)
 
     @property
     def methods(self) -> str:
-        if not self.projection.measures:
+        """The sentences for the methods paragraph."""
+        projection = self.projection
+        if not projection.measures:
             return ""
-        text = (
-            f"The mean FA of {len(self.projection.members)} scans in {self.projection.space} space"
-            f" was thinned to a skeleton where it reached {self.projection.threshold:g}, and each"
-            " scan's maps were projected on to it from the highest FA across the tract, after"
-            " tract-based spatial statistics [@smith2006]."
-        )
+        sentences = [
+            "Following tract-based spatial statistics [@smith2006], the mean FA of"
+            f" {len(projection.members)} scans in {projection.space} space was thinned to a"
+            f" skeleton, with an FA threshold of {projection.threshold:g}. Each scan's maps were"
+            " projected on to the skeleton from the voxel with the highest FA across the tract."
+        ]
         if self.tests:
-            text += (
-                f" Voxel-wise tests used {self.n_permutations} permutations of the residuals"
+            sentences.append(
+                f"Voxel-wise tests used {self.n_permutations} permutations of the residuals"
                 " [@winkler2014] and threshold-free cluster enhancement [@smith2009] (E = 1, H = 2,"
                 " 26 neighbours). The family-wise error was controlled over the skeleton, both"
-                " signs and the contrasts of each test, and not over measures."
+                " signs and the contrasts of each test, but not over measures."
             )
-        return " ".join([text, *map(_describe, self.tests)])
+        sentences += [_describe(test) for test in self.tests]
+        return " ".join(sentences)
 
 
-def row_values(by_scan: dict[str, np.ndarray], rows: list[list[str]]) -> np.ndarray:
-    return np.array([np.mean([by_scan[prefix] for prefix in row], axis=0) for row in rows])
+def row_values(values_by_scan: dict[str, np.ndarray], rows: list[list[str]]) -> np.ndarray:
+    """Return the mean of each row's scans along the skeleton, as rows × voxels."""
+    means = []
+    for prefixes in rows:
+        means.append(np.mean([values_by_scan[prefix] for prefix in prefixes], axis=0))
+    return np.array(means)
+
+
+def _plan_test(frame: Framer, cohort: Cohort) -> Exchange:
+    try:
+        hypothesis = frame(cohort)
+    except UsageError:
+        raise _CannotTest("too few scans of the reference level have it") from None
+    if hypothesis.refusal:
+        raise _CannotTest(hypothesis.refusal)
+    exchange = plan_exchange(hypothesis)
+    if not exchange:
+        raise _CannotTest("too few scans can be exchanged within their sites or subjects")
+    return exchange
+
+
+def _least_covered(values_by_scan: dict[str, np.ndarray], exchange: Exchange) -> list[str]:
+    """Return the few scans of a test that have values on the smallest part of the skeleton."""
+    n_known = {}
+    for prefixes in exchange.scans:
+        for prefix in prefixes:
+            n_known[prefix] = np.isfinite(values_by_scan[prefix]).sum()
+    return sorted(n_known, key=lambda prefix: n_known[prefix])[:_N_WORST_SCANS]
+
+
+def _poorly_aligned(agreement: dict[str, float]) -> Iterator[Finding]:
+    """Report the scans whose FA correlates much less with the mean FA than is usual."""
+    correlations = np.array(list(agreement.values()))
+    if len(correlations) < _MIN_SCANS:
+        return
+    median = np.median(correlations)
+    sd = max(SD_PER_MAD * np.median(np.abs(correlations - median)), _MIN_CORRELATION_SD)
+    limit = median - OUTLIER_SDS * sd
+    # A correlation of NaN is reported too.
+    scans = [prefix for prefix, correlation in agreement.items() if not correlation > limit]
+    if scans:
+        yield finding("skeleton-fa-unusual", scans=listing(scans))
 
 
 def _describe(test: SkeletonTest) -> str:
     exchange = test.exchange
-    how = "exchanging subjects within sites"
-    if exchange.within_subjects:
-        how = "from the changes within subjects, flipping the sign of each subject's"
-    elif any(len(row) > 1 for row in exchange.rows):
-        how = "from each subject's mean, exchanging subjects of the same site and as many scans"
-    elif exchange.left_out:
-        sessions = {exchange.hypothesis.members[row[0]].session for row in exchange.rows}
-        named = ", ".join(f"ses-{own}" for own in sorted(filter(None, sessions)))
-        how = f"from one scan of each{f' ({named})' if named else ''}, {how}"
-    terms = "; ".join(dict.fromkeys(term for term, _ in exchange.nuisance))
-    return (
-        f"The effect of {test.name} was tested in {sum(map(len, exchange.rows))} scans of"
-        f" {exchange.n_subjects} subjects, {how}"
-        f"{f'; the model also took {terms}' if terms else ''}."
+    n_scans = sum(len(row) for row in exchange.rows)
+    text = (
+        f"The effect of {test.name} was tested in {n_scans} scans of {exchange.n_subjects}"
+        f" subjects, {_describe_exchange(exchange)}."
     )
+    phrases = list(dict.fromkeys(term.phrase for term, _ in exchange.nuisance))
+    if phrases:
+        text += f" The model included {in_words(phrases)}."
+    return text
 
 
-def _poorly_aligned(agreement: dict[str, float]) -> Iterator[str]:
-    values = np.array(list(agreement.values()))
-    if len(values) >= 5:
-        usual = np.median(values)
-        spread = max(1.4826 * np.median(np.abs(values - usual)), _LEAST_SPREAD)
-        if odd := [key for key, own in agreement.items() if not own > usual - _DEVIATIONS * spread]:
-            yield (
-                "FA on the skeleton is unlike the cohort's, so look at the registration of:"
-                f" {listing(odd)}."
-            )
+def _describe_exchange(exchange: Exchange) -> str:
+    if exchange.within_subjects:
+        return "by flipping the sign of each subject's changes between sessions"
+    if any(len(row) > 1 for row in exchange.rows):
+        return (
+            "by exchanging the means of subjects who had the same site and the same number of scans"
+        )
+    if not exchange.left_out:
+        return "by exchanging subjects within sites"
+    sessions = {exchange.hypothesis.members[row[0]].session for row in exchange.rows}
+    labels = ", ".join(f"ses-{session}" for session in sorted(filter(None, sessions)))
+    which = f" ({labels})" if labels else ""
+    return f"using one scan of each subject{which} and exchanging subjects within sites"

@@ -1,4 +1,4 @@
-"""Which maps ``--voxelwise`` names, and each scan's in template space."""
+"""The maps that ``--voxelwise`` names, and how each scan's are read in template space."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -18,16 +18,20 @@ from hydiprep.io.images import Image, read_on_grid
 from hydiprep.numerics.grid import Grid
 
 _ENDING = "_dwimap.nii.gz"
+_MASK = "desc-brain_mask.nii.gz"
+_MAX_MEASURES_SHOWN = 200
 
 
 class Measure(NamedTuple):
+    """A scalar map, named by the entities of its file."""
+
     model: str
     param: str
     desc: str = ""
 
     @property
     def name(self) -> str:
-        """As in the columns of the wide tables."""
+        """Its name as the wide tables have it, such as ``tensor_fa_inner``."""
         return "_".join(filter(None, self))
 
     @property
@@ -35,8 +39,10 @@ class Measure(NamedTuple):
         return names.join(self._asdict())
 
     def is_called(self, word: str) -> bool:
-        spellings = self[1:2], self[:2], self[1:], self
-        return word.lower() in ("_".join(filter(None, own)).lower() for own in spellings)
+        """Return True if a word is its param, with or without its model and its desc."""
+        model, param, desc = self
+        spellings = [param], [model, param], [param, desc], [model, param, desc]
+        return any(word.lower() == "_".join(filter(None, parts)).lower() for parts in spellings)
 
 
 FA = Measure("tensor", "fa", "inner")
@@ -44,36 +50,47 @@ FA = Measure("tensor", "fa", "inner")
 
 def choose_measures(cohort: Cohort, words: Sequence[str]) -> list[Measure]:
     """Return every scalar map that one of the words names, as ``po`` or as ``qspace_po``."""
-    files = {
-        name.partition("_model-")[2]: ScanFolder(cohort.out_dir, member.record.prefix).folder / name
-        for member in cohort.members
-        for name in member.record.files
-        if name.endswith(_ENDING)
-    }
-    known: dict[Measure, None] = {}
-    for path in files.values():
-        found = names.entities(path)
-        if "param" in found and not _is_series(path):
-            known[Measure(found["model"], found["param"], found.get("desc", ""))] = None
-    for word in words if cohort.members else ():
-        if not any(measure.is_called(word) for measure in known):
+    available = _available_measures(cohort)
+    chosen = []
+    for word in words:
+        matching = [measure for measure in available if measure.is_called(word)]
+        if cohort.members and not matching:
+            existing = listing(sorted(measure.name for measure in available), _MAX_MEASURES_SHOWN)
             raise UsageError(
-                f"--voxelwise {word}: no scan has such a scalar map. There are:"
-                f" {listing(sorted(measure.name for measure in known), 200)}."
+                f"--voxelwise {word}: no scan has such a scalar map. There are: {existing}."
             )
-    return list(dict.fromkeys(own for word in words for own in known if own.is_called(word)))
+        chosen += matching
+    return list(dict.fromkeys(chosen))
+
+
+def _available_measures(cohort: Cohort) -> list[Measure]:
+    # One file of each kind is enough to tell whether it is a scalar map.
+    examples = {}
+    for member in cohort.members:
+        folder = ScanFolder(cohort.out_dir, member.record.prefix).folder
+        for name in member.record.files:
+            if name.endswith(_ENDING):
+                kind = name.partition("_model-")[2]
+                examples[kind] = folder / name
+    measures = []
+    for path in examples.values():
+        entities = names.entities(path)
+        if "param" in entities and not _is_series(path):
+            measures.append(Measure(entities["model"], entities["param"], entities.get("desc", "")))
+    return list(dict.fromkeys(measures))
 
 
 def _is_series(path: Path) -> bool:
     try:
         return Image(path).is_series
     except InputError:
-        return False  # it is named when its scan is read
+        return False  # The error is reported later, when its scan is read.
 
 
 def choose_space(cohort: Cohort, asked: str | None) -> str | None:
     """Return the template that was asked for, or else the one that all scans were registered to."""
-    spaces = sorted({own for member in cohort.members if (own := member.quality.get("Template"))})
+    templates = {member.quality.get("Template") for member in cohort.members}
+    spaces = sorted(filter(None, templates))
     if asked and spaces and asked not in spaces:
         raise UsageError(
             f"no scan was registered to {asked}, but to {listing(spaces)}. Run the participant"
@@ -88,44 +105,59 @@ def choose_space(cohort: Cohort, asked: str | None) -> str | None:
 
 
 class TemplateMaps:
-    """One scan's maps in a template's space, NaN beyond its brain and where they were not fitted.
+    """One scan's maps in the space of a template.
 
-    Those that the participant level did not write there are made from its transform.
+    A map is NaN outside the scan's brain, and where its model was not fitted. If the participant
+    level did not write it in this space, it is resampled with the scan's transform.
     """
 
     def __init__(self, out_dir: Path, member: Member, space: str) -> None:
-        self._record, self._space = member.record, space
+        self._record = member.record
+        self._space = space
         self._folder = ScanFolder(out_dir, member.record.prefix)
 
     def has(self, measure: Measure) -> bool:
-        return self._folder.path(measure.entities + _ENDING).name in self._record.files
+        return self._native(measure).name in self._record.files
 
     @cached_property
     def grid(self) -> Grid:
-        return Image(self._stored("desc-brain_mask.nii.gz") or self._transform).grid
+        """The grid of the template."""
+        return Image(self._stored(_MASK) or self._transform).grid
 
     def units(self, measure: Measure) -> str:
         path = self._stored(measure.entities + _ENDING) or self._native(measure)
         return next(scalar_maps([path])).sidecar.get("Units", "n/a")
 
     def read(self, measure: Measure) -> np.ndarray:
-        if (path := self._stored(measure.entities + _ENDING)) and self._stored_brain is not None:
-            stored = read_on_grid(path, self.grid)
-            # Only the scan's own maps tell a true zero from a voxel that was not fitted.
-            if stored[self._stored_brain].all() or not self._can_resample(measure):
-                return np.where((stored != 0) & np.isfinite(stored), stored, np.nan)
+        path = self._stored(measure.entities + _ENDING)
+        if not path or self._stored_brain is None:
+            return self._resample(measure)
+        stored = read_on_grid(path, self.grid)
+        # Only the maps in the scan's own space can tell a true zero from a voxel not fitted.
+        has_zeros = not stored[self._stored_brain].all()
+        if has_zeros and self._transform.exists() and self._native(measure).exists():
+            return self._resample(measure)
+        return np.where((stored != 0) & np.isfinite(stored), stored, np.nan)
+
+    def _resample(self, measure: Measure) -> np.ndarray:
         mask, grid, sample = self._sampler
-        volume, fitted = read_on_grid(self._native(measure), grid), mask.copy()
+        volume = read_on_grid(self._native(measure), grid)
+        fitted = mask.copy()
         if not volume[mask].all():
-            paths = [
-                self._folder.folder / name
-                for name in self._record.files
-                if name.startswith(f"{self._record.prefix}_model-{measure.model}_")
-                and name.endswith((_ENDING, "_desc-fitted_dwiref.nii.gz"))
-            ]
-            known = read_scalar_maps(paths, mask, grid)[0].fitted
-            fitted[mask] = True if known is None else known
+            known = read_scalar_maps(self._model_files(measure.model), mask, grid)[0].fitted
+            if known is not None:
+                fitted[mask] = known
         return sample_fitted(sample, volume, fitted & np.isfinite(volume))
+
+    def _model_files(self, model: str) -> list[Path]:
+        """Return the files that show in which voxels a model was fitted."""
+        start = f"{self._record.prefix}_model-{model}_"
+        endings = _ENDING, "_desc-fitted_dwiref.nii.gz"
+        return [
+            self._folder.folder / name
+            for name in self._record.files
+            if name.startswith(start) and name.endswith(endings)
+        ]
 
     @property
     def _transform(self) -> Path:
@@ -134,20 +166,20 @@ class TemplateMaps:
     def _native(self, measure: Measure) -> Path:
         return self._folder.path(measure.entities + _ENDING)
 
-    def _can_resample(self, measure: Measure) -> bool:
-        return self._transform.exists() and self._native(measure).exists()
-
     def _stored(self, ending: str) -> Path | None:
+        """Return a file that the participant level wrote in this space, if it still exists."""
         path = self._record.find(self._folder.out_dir, f"space-{self._space}_{ending}")
         return path if path and path.exists() else None
 
     @cached_property
     def _stored_brain(self) -> np.ndarray | None:
-        path = self._stored("desc-brain_mask.nii.gz")
+        path = self._stored(_MASK)
         return Image(path).read_volume() > 0 if path else None
 
     @cached_property
     def _sampler(self) -> tuple[np.ndarray, Grid, Callable[[np.ndarray], np.ndarray]]:
-        image = Image(self._folder.path("desc-brain_mask.nii.gz"))
-        mask, positions = image.read_volume() > 0, np.moveaxis(Image(self._transform).read(), 3, 0)
+        """The scan's mask and grid, and a function that resamples its maps to the template."""
+        image = Image(self._folder.path(_MASK))
+        mask = image.read_volume() > 0
+        positions = np.moveaxis(Image(self._transform).read(), 3, 0)
         return mask, image.grid, template_sampler(positions, mask, image.grid)[0]

@@ -1,5 +1,6 @@
 """Regional tests: against textbook tests and statsmodels' own formulas."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -10,7 +11,9 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from hydiprep.cohort.harmonisation.design import build_design, check_columns
+from hydiprep.cohort.harmonisation.design import build_design
+from hydiprep.cohort.inference.regional import describe
+from hydiprep.cohort.tables.columns import check_columns
 from hydiprep.cohort.tables.members import Cohort
 from hydiprep.cohort.tables.oddities import wild_scans
 from hydiprep.errors import UsageError
@@ -120,6 +123,15 @@ def test_a_sites_drift_is_no_difference_between_groups(rng):
     assert row.p == pytest.approx(fit.pvalues["group[T.patient]"], rel=0.1)
 
 
+def test_the_methods_name_each_term_of_the_model(rng):
+    first = scans(rng)
+    hypothesis = frame_test(pd.concat([first, first.assign(visit="2")]), "group:session")[1]
+    assert (
+        "Models included site, age (continuous), group, session, the site-by-session interaction"
+        " and the age-by-session interaction."
+    ) in describe(hypothesis)
+
+
 def test_odd_cells_and_wild_scans_are_named(rng):
     frame = scans(rng)
 
@@ -131,16 +143,19 @@ def test_odd_cells_and_wild_scans_are_named(rng):
 
     with pytest.raises(UsageError, match="-999 looks like a code"):
         review("age", "-999")
-    assert "alone sets the slope" in review("age", "450")[0] and not review("age", "99")
-    assert "Patient and patient were taken as one" in review("group", "Patient")[0]
+    assert review("age", "450")[0].code == "covariate-extreme" and not review("age", "99")
+    (merged,) = review("group", "Patient")
+    assert merged.code == "level-spellings-merged" and "Patient and patient" in merged
     members, values = frame_test(frame, "group")[0], null_values(rng, frame, 9)
     assert not list(wild_scans(members, values, "po"))
     values[4] *= 3
-    assert "sub-04_ses-1. One" in next(wild_scans(members, values, "po"))
+    (wild,) = wild_scans(members, values, "po")
+    assert wild.code == "scan-far-from-cohort" and re.findall(r"sub-\w+", wild) == ["sub-04_ses"]
 
 
 def test_harmonisation_does_not_learn_from_a_failed_scan(rng):
     members = frame_test(scans(rng), "group", failed=["03"])[0]
     design, (message,) = build_design(members, ["age"], {})
-    assert len(design.members) == 29 and "sub-03" in message
+    assert len(design.members) == 29
+    assert message.code == "failed-scans-not-learnt" and "sub-03" in message
     assert len(build_design(members, ["age"], {}, include_failed=True)[0].members) == 30
