@@ -1,1 +1,1 @@
-"""Holding a scan against its description before it is analysed, and its results afterwards."""
+"""Quality checks: of the raw data before the analysis, and of the results after it."""

@@ -1,18 +1,17 @@
-"""What the corrections and the gradient check have to tell the user."""
+"""Findings about the corrections and about the gradient check."""
 
 from typing import Any
 
 import numpy as np
 
 from hydiprep.checks.origins import Origins
-from hydiprep.findings import (
-    Finding,
-    finding,
-)
+from hydiprep.findings import Finding, finding
 from hydiprep.preproc.motion.pose import Motion
 
 _LOW_SNR = 8.0  # of b0, in the median voxel; a lower one gives a warning
-_MOST_VOXELS_MOVED, _MOST_DEGREES = 2, 6  # a larger movement gives a warning, even if corrected
+# A larger movement gives a warning even if it was corrected, because noise and blur remain.
+_MOST_VOXELS_MOVED = 2
+_MOST_DEGREES = 6
 
 
 def judge_corrections(
@@ -20,11 +19,13 @@ def judge_corrections(
 ) -> list[Finding]:
     """Return the findings that the figures of `hydiprep.preproc.quality.metrics` call for."""
     findings = _judge_gradient_check(quality["GradientCheck"], origins)
-    if failed := quality.get("FailedVolumes"):
+    failed = quality.get("FailedVolumes")
+    if failed:
         findings.append(finding("volume-not-aligned", volumes=origins.name(failed)))
     if motion and motion.withheld:
         findings.append(finding("motion-partly-corrected", reasons="; ".join(motion.withheld)))
-    shift, turn = quality.get("MaxTranslation", 0), quality.get("MaxRotation", 0)
+    shift = quality.get("MaxTranslation", 0)
+    turn = quality.get("MaxRotation", 0)
     if shift > _MOST_VOXELS_MOVED * zooms.max() or turn > _MOST_DEGREES:
         findings.append(finding("large-motion", shift=shift, turn=turn))
     if quality["SNRb0"] is not None and quality["SNRb0"] < _LOW_SNR:
@@ -48,7 +49,7 @@ def _judge_gradient_check(check: dict[str, Any] | None, origins: Origins) -> lis
 def steps_left_undone(
     quality: dict[str, Any], motion: Motion | None, corrections: list[str]
 ) -> dict[str, dict[str, str]]:
-    """Return ``NotApplied`` and ``PartlyApplied``: why the data stopped a step."""
+    """Return ``NotApplied`` and ``PartlyApplied``, which say why a step did not run in full."""
     undone, partly = {}, {}
     if "denoise" in corrections and quality.get("DenoisedBefore"):
         undone["denoise"] = "the data are already denoised"

@@ -1,6 +1,7 @@
-"""Whether the brightness of each volume, shell and run fits its b-value."""
+"""Checking that the brightness of each volume, shell and run fits its b-value.
 
-from itertools import product
+Levels, and the errors and limits that apply to them, are logarithms of the mean signal.
+"""
 
 import numpy as np
 
@@ -8,26 +9,35 @@ from hydiprep.acquisition import Gradients
 from hydiprep.checks.background import uneven_background
 from hydiprep.checks.origins import Origins, darker_or_brighter
 from hydiprep.errors import InputError
-from hydiprep.findings import (
-    Finding,
-    finding,
-)
+from hydiprep.findings import Finding, finding
 from hydiprep.preproc.intensity.brightness import Brightness
 from hydiprep.preproc.intensity.causes import Cause, shell_of, spanned_by_b0s
 from hydiprep.preproc.intensity.levels import Levels
 from hydiprep.preproc.intensity.merge import gain_changes
 
-# All in logs. An error of brightness counts against the decay that the volume measures.
-_LEAST_ERROR, _SHARE_OF_DECAY = 0.03, 0.12
+_LEAST_ERROR = 0.03  # a smaller error of brightness is always tolerated
+# An error matters in proportion to the decay that the volume measures. This share of the decay is
+# tolerated, up to a decay of one.
+_SHARE_OF_DECAY = 0.12
 _LEAST_IN_MEAN = 0.001  # a volume that moves its shell's mean by less is not worth losing
-# The error that anisotropy may explain: this many SDs between directions, and at most this in logs.
-_SHARPEST_PEAK, _WIDEST_PEAK = 8.0, 0.45
-_GROSS = 0.15  # no longer a matter of gain or motion, but of the b-value
-_OTHER_B = 0.3  # two b-values that differ by more (35%) should not be equally bright
+# Anisotropy may explain an error of this many SDs between directions, but none above the cap.
+_SHARPEST_PEAK = 8.0
+_PEAK_CAP = 0.45
+_GROSS_ERROR = 0.15  # a larger error points to a wrong b-value rather than to gain or motion
+_DISTINCT_B = 0.3  # b-values whose logs differ by more (35%) should not be equally bright
 _NOTABLE_DRIFT = 0.05  # a smaller drift is divided out with no warning, if b0s span the run
-# If more of a run's volumes are grossly wrong than both this share and this count, the bval file is
+# If more of a run's volumes have gross errors than both this share and this count, the bval file is
 # blamed and the scan fails.
-_MOST_BAD_SHARE, _ALWAYS_DROPPED = 0.2, 3
+_MOST_BAD_SHARE = 0.2
+_ALWAYS_DROPPED = 3
+_MOST_STRAYS = 2  # a "shell" of so few volumes may be a mistake in the table
+# A scheme without shells is cut into a few groups by b, each large enough to average out direction.
+_MOST_GROUPS = 4
+_LEAST_IN_GROUP = 6
+# A pure gain leaves the contrast alone. It may change by this much, or by a sixth of the step.
+_LEAST_CONTRAST_CHANGE = 0.05
+_STEP_PER_CONTRAST_CHANGE = 6
+
 _ANOTHER_TABLE = "Is it the table of another scan, or in another order?"
 _UNCERTAIN = " Another volume or a change of gain would explain it too, so look at the series."
 
@@ -35,174 +45,233 @@ _UNCERTAIN = " Another volume or a change of gain would explain it too, so look 
 def bad_volumes(
     found: Brightness, levels: Levels, gradients: Gradients, origins: Origins
 ) -> dict[int, str]:
-    """Return the volumes whose brightness contradicts their b, each with what is wrong.
+    """Return the volumes whose brightness contradicts their b-value, each with the reason.
 
     Raises
     ------
     InputError
-        If so many of a run do that its b-values must be wrong.
+        If a run has so many of them that its b-values must be wrong.
     """
-    shells = shell_of(gradients)
-    usual = np.array([np.median(levels.brain[shells == shell]) for shell in shells])
-    least = np.clip(_SHARE_OF_DECAY * (usual.max() - usual), _LEAST_ERROR, _SHARE_OF_DECAY)
-    least = np.maximum(least, _LEAST_IN_MEAN * np.bincount(shells)[shells])
-    # Where all fibres lie in a plane, the direction across it is far brighter than its neighbours.
-    peak = _SHARPEST_PEAK * found.anisotropy * gradients.bvals / gradients.bvals.max()
-    least = np.maximum(least, np.minimum(peak, _WIDEST_PEAK))
-    causes = [c for c in found.causes if c.kind == "volume" and abs(c.size) > least[c.volumes[0]]]
-    for run, count in enumerate(np.bincount(origins.runs)):
-        gross = [c.volumes[0] for c in causes if c.run == run and abs(c.size) > _GROSS]
-        if len(gross) > max(_MOST_BAD_SHARE * count, _ALWAYS_DROPPED):
-            raise InputError(
-                origins.bval_files[run],
-                f"is contradicted by the brightness of {origins.name(gross)}. {_ANOTHER_TABLE}",
-            )
-    return {
-        int(c.volumes[0]): f"is {darker_or_brighter(c.size)} than the other volumes imply for b ="
-        f" {gradients.bvals[c.volumes[0]]:.0f}." + ("" if c.certain else _UNCERTAIN)
-        for c in causes
-    }
+    tolerance = _tolerated_errors(levels, gradients, found.anisotropy)
+    outliers = []
+    for cause in found.causes:
+        if cause.kind == "volume" and abs(cause.size) > tolerance[cause.volumes[0]]:
+            outliers.append(cause)
+    _require_few_gross_errors(outliers, origins)
+
+    reasons = {}
+    for cause in outliers:
+        volume = int(cause.volumes[0])
+        reasons[volume] = (
+            f"is {darker_or_brighter(cause.size)} than the other volumes imply for b ="
+            f" {gradients.bvals[volume]:.0f}.{_doubt_about(cause)}"
+        )
+    return reasons
 
 
 def stray_volumes(levels: Levels, gradients: Gradients) -> dict[int, str]:
-    """Return volumes that are alone at their b, and as bright as a shell at quite another.
+    """Return the volumes that are alone at their b, and as bright as a shell at a very different b.
 
-    One such volume can set the highest b, and with it Po.
+    They matter because one such volume can set the highest b of the scan, and with it Po.
     """
-    full = [shell for shell in gradients.shells if len(shell.volumes) > 2]
-    strays = {}
-    for stray in (shell for shell in gradients.shells if len(shell.volumes) <= 2):
-        for volume, shell in product(stray.volumes, full):
-            own, level = levels.brain[shell.volumes], levels.brain[volume]
-            alike = own.min() - _LEAST_ERROR < level < own.max() + _LEAST_ERROR
-            if alike and abs(np.log(stray.b / shell.b)) > _OTHER_B:
-                strays[int(volume)] = (
-                    f"stands alone at b = {stray.b:.0f}, and is as bright as the volumes at b ="
-                    f" {shell.b:.0f}."
-                )
-    return strays
+    full_shells = [shell for shell in gradients.shells if len(shell.volumes) > _MOST_STRAYS]
+    tiny_shells = [shell for shell in gradients.shells if len(shell.volumes) <= _MOST_STRAYS]
+    reasons = {}
+    for tiny in tiny_shells:
+        for volume in tiny.volumes:
+            for shell in full_shells:
+                darkest = levels.brain[shell.volumes].min() - _LEAST_ERROR
+                brightest = levels.brain[shell.volumes].max() + _LEAST_ERROR
+                is_as_bright = darkest < levels.brain[volume] < brightest
+                if is_as_bright and abs(np.log(tiny.b / shell.b)) > _DISTINCT_B:
+                    reasons[int(volume)] = (
+                        f"stands alone at b = {tiny.b:.0f}, and is as bright as the volumes at b ="
+                        f" {shell.b:.0f}."
+                    )
+    return reasons
 
 
 def judge_gains(
     found: Brightness, levels: Levels, gradients: Gradients, origins: Origins, drift: bool
 ) -> list[Finding]:
-    """Report the steps and the drift within runs, and shells that differ between runs.
+    """Report steps and drift of the gain within runs, and shells that differ between runs.
 
     Raises
     ------
     InputError
-        If part of a shell has another b than the rest.
+        If a part of a shell has a different b from the rest.
     """
     findings: list[Finding] = []
     for cause in gain_changes(found, gradients, origins.runs):
-        name = origins.images[cause.run].name
         if cause.kind == "step":
             _require_pure_gain(cause, levels, gradients, origins)
-            findings.append(
-                finding(
-                    "gain-step",
-                    volume=origins.name(cause.volumes[:1]),
-                    change=darker_or_brighter(cause.size),
-                    doubt="" if cause.certain else _UNCERTAIN,
-                )
-            )
-            continue
-        spanned = spanned_by_b0s(gradients, origins.runs == cause.run)
-        if abs(cause.size) > (_NOTABLE_DRIFT if drift else _LEAST_ERROR) or not spanned:
-            action = "That was divided out" if drift else "With all corrections off, that stays"
-            doubt = "" if spanned else "; only weighted volumes show it, so its size is uncertain"
-            findings.append(
-                finding(
-                    "drift",
-                    file=name,
-                    change=darker_or_brighter(cause.size),
-                    action=action,
-                    doubt=doubt,
-                )
-            )
-    for cause in (cause for cause in found.causes if cause.kind == "shell"):
-        shells = shell_of(gradients)
-        other = origins.runs[(shells == shells[cause.volumes[0]]) & (origins.runs != cause.run)][0]
-        comparison = (
-            f"gives b = {gradients.bvals[cause.volumes].mean():.0f} to volumes that are"
-            f" {darker_or_brighter(cause.size)} than those of {origins.bval_files[other].name} at"
-            " that b. One of the two tables is wrong, or the runs differ in echo time or gain."
-        )
-        if abs(cause.size) > _GROSS:
-            raise InputError(origins.bval_files[cause.run], f"{comparison} Mend or separate them.")
-        if abs(cause.size) > _LEAST_ERROR + found.anisotropy:
-            name = origins.bval_files[cause.run].name
-            findings.append(finding("shell-differs-between-runs", file=name, comparison=comparison))
+            findings.append(_step_warning(cause, origins))
+        else:
+            findings += _judge_drift(cause, gradients, origins, is_corrected=drift)
+    for cause in found.causes:
+        if cause.kind == "shell":
+            findings += _judge_shared_shell(cause, gradients, origins, found.anisotropy)
     return findings
 
 
 def judge_shells(
     levels: Levels, gradients: Gradients, origins: Origins, anisotropy: float
 ) -> list[Finding]:
-    """Check levels that have been corrected for all that was found.
+    """Check the decay from shell to shell, once all changes of gain have been divided out.
 
-    Any mixture of tissues falls with b, and its logarithm falls ever more slowly. And the noise is
-    the same in every volume.
+    The signal of any mixture of tissues falls with b, and its logarithm falls ever more slowly.
+    The noise is the same in every volume.
 
     Raises
     ------
     InputError
         If the signal does not fall with b.
     """
-    groups = [np.flatnonzero(gradients.is_b0), *(c.volumes for c in gradients.clusters)]
-    if not gradients.shells:  # one volume's level says too little
-        weighted = np.concatenate(groups[1:])
-        groups[1:] = np.array_split(weighted, min(4, max(len(weighted) // 6, 1)))
-    b, level = (
-        np.array([v[own].mean() for own in groups]) for v in (gradients.bvals, levels.brain)
-    )
-    slack = [
-        _LEAST_ERROR + 2 * anisotropy * np.sqrt(k / b[-1] / len(g))
-        for k, g in zip(b, groups, strict=True)
-    ]
-    bval_file = origins.bval_files[origins.runs[groups[0][0]]]
+    groups = _groups_by_b(gradients)
+    b = np.array([gradients.bvals[volumes].mean() for volumes in groups])
+    level = np.array([levels.brain[volumes].mean() for volumes in groups])
+    sizes = np.array([len(volumes) for volumes in groups])
+    # Anisotropy makes a group's mean uncertain, the more so at a high b and with few directions.
+    slack = _LEAST_ERROR + 2 * anisotropy * np.sqrt(b / b[-1] / sizes)
+    first_runs = [origins.runs[volumes[0]] for volumes in groups]
+
     if level[0] < level[-1] + _LEAST_ERROR:
         brightest = origins.name([int(levels.brain.argmax())])
         raise InputError(
-            bval_file,
+            origins.bval_files[first_runs[0]],
             f"calls volumes b0 that are no brighter than those at b = {b[-1]:.0f}. The brightest is"
             f" {brightest}. {_ANOTHER_TABLE}",
         )
-    findings: list[Finding] = []
     for k in range(1, len(groups)):
-        if (rise := level[k] - level[k - 1]) > 2 * slack[k]:
+        rise = level[k] - level[k - 1]
+        if rise > 2 * slack[k]:
             raise InputError(
-                origins.bval_files[origins.runs[groups[k][0]]],
+                origins.bval_files[first_runs[k]],
                 f"gives b = {b[k]:.0f} to volumes that are {darker_or_brighter(rise)} than those at"
                 f" b = {b[k - 1]:.0f}. Either the b-values are wrong, or the gain changed between"
                 " them. Mend the table, or split the run.",
             )
+
+    # The curve is convex, so no group should lie above the line between its two neighbours.
+    findings = []
     for k in range(1, len(groups) - 1):
-        excess = level[k] - np.interp(b[k], b[[k - 1, k + 1]], level[[k - 1, k + 1]])
-        if excess > slack[k] and not findings:
-            run = origins.runs[groups[k][0]]
-            findings.append(
-                finding(
-                    "shell-too-bright",
-                    file=origins.images[run].name,
-                    b=b[k],
-                    change=darker_or_brighter(excess),
-                    lower=b[k - 1],
-                    higher=b[k + 1],
-                    bval_file=origins.bval_files[run].name,
-                )
+        neighbours = [k - 1, k + 1]
+        excess = level[k] - np.interp(b[k], b[neighbours], level[neighbours])
+        if excess > slack[k]:
+            warning = finding(
+                "shell-too-bright",
+                file=origins.images[first_runs[k]].name,
+                b=b[k],
+                change=darker_or_brighter(excess),
+                lower=b[k - 1],
+                higher=b[k + 1],
+                bval_file=origins.bval_files[first_runs[k]].name,
             )
-    findings += uneven_background(levels, groups, origins)
-    return findings
+            findings.append(warning)
+            break
+    return findings + uneven_background(levels, groups, origins)
+
+
+def _groups_by_b(gradients: Gradients) -> list[np.ndarray]:
+    """Return the b0s, and then groups of weighted volumes in the order of rising b."""
+    groups = [cluster.volumes for cluster in gradients.clusters]
+    if not gradients.shells:  # a cluster may be one volume, whose level depends on its direction
+        weighted = np.concatenate(groups)
+        n_groups = min(_MOST_GROUPS, max(len(weighted) // _LEAST_IN_GROUP, 1))
+        groups = np.array_split(weighted, n_groups)
+    return [np.flatnonzero(gradients.is_b0), *groups]
+
+
+def _tolerated_errors(levels: Levels, gradients: Gradients, anisotropy: float) -> np.ndarray:
+    """Return, for each volume, the largest error of brightness with which it is kept."""
+    shells = shell_of(gradients)
+    shell_level = np.array([np.median(levels.brain[shells == shell]) for shell in shells])
+    decay = shell_level.max() - shell_level
+    tolerance = np.clip(_SHARE_OF_DECAY * decay, _LEAST_ERROR, _SHARE_OF_DECAY)
+    shell_size = np.bincount(shells)[shells]
+    tolerance = np.maximum(tolerance, _LEAST_IN_MEAN * shell_size)
+    # Where all fibres lie in a plane, the direction across it is far brighter than its neighbours.
+    peak = _SHARPEST_PEAK * anisotropy * gradients.bvals / gradients.bvals.max()
+    return np.maximum(tolerance, np.minimum(peak, _PEAK_CAP))
+
+
+def _require_few_gross_errors(outliers: list[Cause], origins: Origins) -> None:
+    gross_errors = [cause for cause in outliers if abs(cause.size) > _GROSS_ERROR]
+    for run, n_volumes in enumerate(np.bincount(origins.runs)):
+        volumes = [cause.volumes[0] for cause in gross_errors if cause.run == run]
+        if len(volumes) > max(_MOST_BAD_SHARE * n_volumes, _ALWAYS_DROPPED):
+            raise InputError(
+                origins.bval_files[run],
+                f"is contradicted by the brightness of {origins.name(volumes)}. {_ANOTHER_TABLE}",
+            )
+
+
+def _doubt_about(cause: Cause) -> str:
+    return "" if cause.certain else _UNCERTAIN
+
+
+def _step_warning(step: Cause, origins: Origins) -> Finding:
+    return finding(
+        "gain-step",
+        volume=origins.name(step.volumes[:1]),
+        change=darker_or_brighter(step.size),
+        doubt=_doubt_about(step),
+    )
+
+
+def _judge_drift(
+    drift: Cause, gradients: Gradients, origins: Origins, is_corrected: bool
+) -> list[Finding]:
+    """Warn of a drift that is large, or that the b0s do not confirm."""
+    if is_corrected:
+        limit, action = _NOTABLE_DRIFT, "That was divided out"
+    else:
+        limit, action = _LEAST_ERROR, "With all corrections off, that stays"
+    if not spanned_by_b0s(gradients, origins.runs == drift.run):
+        doubt = "; only weighted volumes show it, so its size is uncertain"
+    elif abs(drift.size) > limit:
+        doubt = ""
+    else:
+        return []
+    name = origins.images[drift.run].name
+    change = darker_or_brighter(drift.size)
+    return [finding("drift", file=name, change=change, action=action, doubt=doubt)]
+
+
+def _judge_shared_shell(
+    cause: Cause, gradients: Gradients, origins: Origins, anisotropy: float
+) -> list[Finding]:
+    """Judge a shell whose brightness differs between two runs."""
+    shells = shell_of(gradients)
+    in_shell = shells == shells[cause.volumes[0]]
+    other_run = origins.runs[in_shell & (origins.runs != cause.run)][0]
+    bval_file = origins.bval_files[cause.run]
+    comparison = (
+        f"gives b = {gradients.bvals[cause.volumes].mean():.0f} to volumes that are"
+        f" {darker_or_brighter(cause.size)} than those of {origins.bval_files[other_run].name} at"
+        " that b. One of the two tables is wrong, or the runs differ in echo time or gain."
+    )
+    if abs(cause.size) > _GROSS_ERROR:
+        raise InputError(bval_file, f"{comparison} Mend or separate them.")
+    if abs(cause.size) > _LEAST_ERROR + anisotropy:
+        return [finding("shell-differs-between-runs", file=bval_file.name, comparison=comparison)]
+    return []
 
 
 def _require_pure_gain(step: Cause, levels: Levels, gradients: Gradients, origins: Origins) -> None:
-    """A gain scales fast and slow tissue alike. Another b does not."""
-    shells, after = shell_of(gradients), step.pattern > 0
-    before, contrast = (origins.runs == step.run) & ~after, levels.fast - levels.brain
+    """Refuse a large step at which the contrast changes too.
+
+    A gain scales tissues of fast and of slow diffusion alike, and a change of b does not.
+    """
+    shells = shell_of(gradients)
+    after = step.pattern > 0
+    before = (origins.runs == step.run) & ~after
+    contrast = levels.fast - levels.brain
+    tolerance = max(abs(step.size) / _STEP_PER_CONTRAST_CHANGE, _LEAST_CONTRAST_CHANGE)
     for shell in np.intersect1d(shells[before], shells[after]):
-        first, second = (np.median(contrast[side & (shells == shell)]) for side in (before, after))
-        if abs(step.size) > _GROSS and abs(second - first) > max(abs(step.size) / 6, 0.05):
+        contrast_before = np.median(contrast[before & (shells == shell)])
+        contrast_after = np.median(contrast[after & (shells == shell)])
+        if abs(step.size) > _GROSS_ERROR and abs(contrast_after - contrast_before) > tolerance:
             raise InputError(
                 origins.bval_files[step.run],
                 f"does not explain why the images are {darker_or_brighter(step.size)} from"

@@ -1,4 +1,8 @@
-"""What is left of each corrected volume, less the signal that the other volumes predict."""
+"""Finding volumes and slices that still do not fit after the corrections.
+
+A residual is a volume minus the signal that the other volumes predict for it. Volumes are compared
+within their *band*, which is a shell or a range of similar b-values.
+"""
 
 from typing import NamedTuple
 
@@ -7,36 +11,41 @@ import numpy as np
 from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.interpolation import FOR_PREDICTION, SignalInterpolator
 from hydiprep.checks.origins import Origins, numbered
-from hydiprep.findings import (
-    Finding,
-    finding,
-)
+from hydiprep.findings import Finding, finding
 from hydiprep.preproc.bands import bands
 
 # A slice is judged only if it has this share of the largest slice's voxels, and this many voxels.
-_LEAST_SLICE, _LEAST_VOXELS = 0.25, 30
-_LEAST_PEERS = 3  # volumes in a band; with fewer, their median cannot show which one is off
+_LEAST_SLICE_SHARE = 0.25
+_LEAST_VOXELS = 30
+_LEAST_PEERS = 3  # volumes in a band; with fewer, their median cannot show which one is wrong
 _LEAST_SIGNAL = 0.1  # of b0; residuals are divided by at least this, or dark shells would stand out
-_DEVIATIONS = 6.0  # robust SDs; with fewer, noise would have sound volumes and slices named
+
+_DEVIATIONS = 6.0  # robust SDs; with fewer, noise alone would get good volumes and slices reported
+_SD_PER_MAD = 1.48  # the SD of a normal distribution over its median absolute deviation
 _LEAST_SHIFT = 0.12  # of a slice's signal; less is not reported, however far it stands out
-# Over what is usual in the shell. Pulsation doubles the residual of low slices in sound scans.
-_LEAST_VOLUME_RATIO, _LEAST_SLICE_RATIO = 1.8, 3.5
-_LEAST_RATIO_OFF_SHELLS = 2.5  # the corners of a lattice are predicted by extrapolation
-# Of the signal. Less harms no map, however far it stands out; and interpolation alone changes the
-# sharp edges of CSF in b0.
-_LEAST_RMS, _LEAST_RMS_OF_B0 = 0.02, 0.06
-# Of the worst outlier; a weaker one may only have a prediction that the worst spoilt.
+# An outlier's residual is at least this many times the usual one in its band.
+_LEAST_VOLUME_RATIO = 1.8
+_LEAST_RATIO_OFF_SHELLS = 2.5  # higher, as the corners of a lattice are predicted by extrapolation
+_LEAST_SLICE_RATIO = 3.5  # pulsation doubles the residual of low slices even in good scans
+# A residual under this share of the signal harms no map, however far it stands out.
+_LEAST_RMS = 0.02
+_LEAST_RMS_OF_B0 = 0.06  # higher, as interpolation alone changes the sharp edges of CSF
+
+# A bad volume also spoils the predictions of its neighbours, though less. So an outlier counts only
+# if it has this share of the worst one (for a slice, the worst in that slice) ...
 _SHARE_OF_WORST = 0.6
+_WORST_OVER_WEAKEST = 5  # ... and if no slice of the scan is this many times worse
+_SLICES_PER_OUTLIER = 3  # if over one slice in this many stands out, the whole volume is reported
 
 
 class Residuals(NamedTuple):
-    """Each volume against its prediction from all others.
+    """How each volume differs from its prediction from all the others.
 
     Attributes
     ----------
     shift : (volumes, slices) array
-        The mean residual over the mean signal, less what the whole shell shares in that slice. NaN
-        where a slice has too little brain, or a volume too few peers.
+        The mean residual over the mean signal, minus the band's median in that slice. It is NaN
+        where a slice has too little brain, or a band has too few volumes.
     rms : (volumes, slices) array
         The root-mean-square residual over the mean signal.
     volume_rms : (volumes,) array
@@ -67,70 +76,92 @@ def measure_residuals(
     Residuals
     """
     interpolator = SignalInterpolator(gradients, FOR_PREDICTION)
-    others = np.eye(len(gradients)) - interpolator.leave_one_out()
-    residuals = signal @ others.T.astype(np.float32)
-    # A direction with no near neighbour is predicted less well, through no fault of its own.
-    expected = 1 / np.sqrt(1 - np.diag(interpolator.smoother()))
+    to_residuals = np.eye(len(gradients)) - interpolator.leave_one_out()
+    residuals = signal @ to_residuals.T.astype(np.float32)
+    # A direction with no near neighbour is predicted less well even if nothing is wrong with it.
+    expected_error = 1 / np.sqrt(1 - np.diag(interpolator.smoother()))
+
     counts = np.bincount(slices, minlength=n_slices)
-    judged = np.flatnonzero(counts >= max(_LEAST_SLICE * counts.max(), _LEAST_VOXELS))
+    judged = np.flatnonzero(counts >= max(_LEAST_SLICE_SHARE * counts.max(), _LEAST_VOXELS))
+    # This matrix of slices × voxels takes the mean of each slice that is judged.
     averaging = ((slices == judged[:, None]) / counts[judged, None]).astype(np.float32)
-    means, levels = (averaging @ residuals).T, (averaging @ np.abs(signal)).T
-    shift, rms = np.full((2, len(gradients), n_slices), np.nan)
+    mean_residual = (averaging @ residuals).T
+    mean_signal = (averaging @ np.abs(signal)).T
+
+    shift = np.full((len(gradients), n_slices), np.nan)
+    rms = np.full((len(gradients), n_slices), np.nan)
     volume_rms = np.full(len(gradients), np.nan)
-    for band in (band for band in bands(gradients) if len(band) >= _LEAST_PEERS and len(judged)):
+    for band in bands(gradients):
+        if len(band) < _LEAST_PEERS or not len(judged):
+            continue
         # Errors of the prediction grow with the signal, and leak from bright shells into dark ones.
-        least = np.maximum(np.median(levels[band], axis=0), _LEAST_SIGNAL * levels.max(axis=0))
-        level = np.maximum(levels[band] - means[band], least + 1e-30)
-        own = residuals[:, band] * (np.median(expected[band]) / expected[band]).astype(np.float32)
-        own -= np.median(own, axis=1, keepdims=True)
-        shift[np.ix_(band, judged)] = (means[band] - np.median(means[band], axis=0)) / level
-        rms[np.ix_(band, judged)] = np.sqrt(averaging @ own**2).T / level
-        volume_rms[band] = np.sqrt(np.mean(own**2, axis=0)) / level.mean(axis=1)
+        usual_signal = np.median(mean_signal[band], axis=0)
+        floor = np.maximum(usual_signal, _LEAST_SIGNAL * mean_signal.max(axis=0))
+        level = np.maximum(mean_signal[band] - mean_residual[band], floor + 1e-30)
+
+        weights = np.median(expected_error[band]) / expected_error[band]
+        weighted = residuals[:, band] * weights.astype(np.float32)
+        weighted -= np.median(weighted, axis=1, keepdims=True)
+        cells = np.ix_(band, judged)
+        shift[cells] = (mean_residual[band] - np.median(mean_residual[band], axis=0)) / level
+        rms[cells] = np.sqrt(averaging @ weighted**2).T / level
+        volume_rms[band] = np.sqrt(np.mean(weighted**2, axis=0)) / level.mean(axis=1)
     return Residuals(shift, rms, volume_rms)
 
 
 def judge_residuals(found: Residuals, gradients: Gradients, origins: Origins) -> list[Finding]:
-    """Name the volumes, and the slices, that stand out from their shell."""
-    odd_volumes, odd_slices = np.zeros(len(gradients)), np.zeros(found.shift.shape)
+    """Report the volumes and the slices that stand out from their band."""
     judged = np.flatnonzero(np.isfinite(found.shift).any(axis=0))
-    for number, band in enumerate(bands(gradients)):
-        whole = found.volume_rms[band]
-        if not len(band) or np.isnan(whole).any():
-            continue
-        usual = max(np.median(whole), 1e-6)
-        limit = max(
-            usual * (_LEAST_VOLUME_RATIO if gradients.shells else _LEAST_RATIO_OFF_SHELLS),
-            usual + _DEVIATIONS * _spread(whole - usual),
-            _LEAST_RMS if number else _LEAST_RMS_OF_B0,
-        )
-        odd_volumes[band] = (whole > limit) * (whole / usual - 1)
-        own = np.ix_(band, judged)
-        odd_slices[own] = _outlier_slices(found.shift[own], found.rms[own])
-    # A bad volume spoils the predictions of its neighbours too, but less.
-    odd = odd_slices > _SHARE_OF_WORST * odd_slices.max(axis=0)
-    odd &= odd_slices > odd_slices.max() / 5
-    everywhere = odd.sum(axis=1) > len(judged) / 3
-    volumes = everywhere | (odd_volumes > _SHARE_OF_WORST * odd_volumes.max()) & ~odd.any(axis=1)
-    odd[everywhere] = False
+    volume_scores, slice_scores = _outlier_scores(found, gradients, judged)
+
+    bad_slices = slice_scores > _SHARE_OF_WORST * slice_scores.max(axis=0)
+    bad_slices &= slice_scores > slice_scores.max() / _WORST_OVER_WEAKEST
+    has_many_bad_slices = bad_slices.sum(axis=1) > len(judged) / _SLICES_PER_OUTLIER
+    stands_out = volume_scores > _SHARE_OF_WORST * volume_scores.max()
+    # Each fault is reported once: for a few slices, or else for the whole volume.
+    bad_volumes = has_many_bad_slices | (stands_out & ~bad_slices.any(axis=1))
+    bad_slices[has_many_bad_slices] = False
+
     findings = []
-    if odd.any():
-        named = origins.name(np.flatnonzero(odd.any(axis=1)))
-        slices = numbered("slice", np.flatnonzero(odd.any(axis=0)))
-        findings.append(finding("slices-do-not-fit", volumes=named, slices=slices))
-    if volumes.any():
-        named = origins.name(np.flatnonzero(volumes))
-        findings.append(finding("volume-does-not-fit", volumes=named))
+    if bad_slices.any():
+        volumes = origins.name(np.flatnonzero(bad_slices.any(axis=1)))
+        slices = numbered("slice", np.flatnonzero(bad_slices.any(axis=0)))
+        findings.append(finding("slices-do-not-fit", volumes=volumes, slices=slices))
+    if bad_volumes.any():
+        volumes = origins.name(np.flatnonzero(bad_volumes))
+        findings.append(finding("volume-does-not-fit", volumes=volumes))
     return findings
 
 
-def _outlier_slices(shift: np.ndarray, rms: np.ndarray) -> np.ndarray:
-    """Return, for one shell's volumes × slices, the RMS over the usual one where it stands out."""
+def _outlier_scores(
+    found: Residuals, gradients: Gradients, judged: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far each volume and each slice stands out, or zero where it does not."""
+    volume_scores = np.zeros(len(gradients))
+    slice_scores = np.zeros(found.shift.shape)
+    least_ratio = _LEAST_VOLUME_RATIO if gradients.shells else _LEAST_RATIO_OFF_SHELLS
+    for number, band in enumerate(bands(gradients)):
+        rms = found.volume_rms[band]
+        if not len(band) or np.isnan(rms).any():
+            continue
+        usual = max(np.median(rms), 1e-6)
+        least_rms = _LEAST_RMS_OF_B0 if number == 0 else _LEAST_RMS
+        limit = max(usual * least_ratio, usual + _DEVIATIONS * _robust_sd(rms - usual), least_rms)
+        volume_scores[band] = (rms > limit) * (rms / usual - 1)
+        cells = np.ix_(band, judged)
+        slice_scores[cells] = _slice_scores(found.shift[cells], found.rms[cells])
+    return volume_scores, slice_scores
+
+
+def _slice_scores(shift: np.ndarray, rms: np.ndarray) -> np.ndarray:
+    """Score one band's volumes × slices: the RMS over the usual RMS for outliers, or else zero."""
     shift = shift - np.median(shift, axis=1, keepdims=True)
-    spread = np.maximum(_spread(shift), _spread(shift.ravel()))
-    shifted = np.abs(shift) > np.maximum(_DEVIATIONS * spread, _LEAST_SHIFT)
+    spread = np.maximum(_robust_sd(shift), _robust_sd(shift.ravel()))
+    is_shifted = np.abs(shift) > np.maximum(_DEVIATIONS * spread, _LEAST_SHIFT)
     ratio = rms / np.maximum(np.median(rms, axis=0), 1e-6)
-    return ratio * (shifted | (ratio > _LEAST_SLICE_RATIO) & (rms > _LEAST_SHIFT))
+    is_scattered = (ratio > _LEAST_SLICE_RATIO) & (rms > _LEAST_SHIFT)
+    return ratio * (is_shifted | is_scattered)
 
 
-def _spread(departures: np.ndarray) -> np.ndarray:
-    return 1.48 * np.median(np.abs(departures), axis=0)
+def _robust_sd(departures: np.ndarray) -> np.ndarray:
+    return _SD_PER_MAD * np.median(np.abs(departures), axis=0)

@@ -1,4 +1,4 @@
-"""Screening the runs of a scan, before anything is divided out of them."""
+"""Screening the raw runs of a scan: dropping faulty volumes, and dividing out changes of gain."""
 
 from dataclasses import dataclass, field, replace
 
@@ -14,23 +14,21 @@ from hydiprep.checks.tables import reconcile_tables
 from hydiprep.checks.traces import trace_images
 from hydiprep.checks.values import clipping
 from hydiprep.errors import InputError
-from hydiprep.findings import (
-    Finding,
-    finding,
-)
+from hydiprep.findings import Finding, finding
 from hydiprep.models import MODELS
 from hydiprep.numerics.grid import Grid
 from hydiprep.preproc.intensity.brightness import explain_brightness
-from hydiprep.preproc.intensity.levels import measure_levels
+from hydiprep.preproc.intensity.levels import Levels, measure_levels
 from hydiprep.preproc.intensity.merge import scales_from
 
-_BLANK = 0.02  # of the usual volume's mean; the noise alone is above that
-_MOST_NAMED = 4  # reasons, before the rest are listed in one sentence
+_BLANK = 0.02  # of the usual volume's mean; noise alone is brighter than that
+_MOST_NAMED = 4  # dropped volumes that get a warning each; the rest share one
+_MASK_OVER_INTACT = 5  # damaged slices are left out only if over a fifth of the mask remains
 
 
 @dataclass(eq=False)
 class Screening:
-    """A series as the screening leaves it. Each method drops or mends in place.
+    """A series that is being screened. Each method drops or corrects volumes in place.
 
     Attributes
     ----------
@@ -42,9 +40,9 @@ class Screening:
     dropped : list of dict
         The ``Image``, the ``Volume`` and the ``Reason`` of each volume that was dropped.
     lost_slices : list of int
-        Where every b0 is damaged, so that no map can be made.
+        The slices in which every b0 is damaged, so that no map can be made there.
     kept : ndarray, shape (volumes,)
-        Where each volume stood before any was dropped.
+        The index that each volume had before any was dropped.
     """
 
     series: np.ndarray
@@ -59,69 +57,82 @@ class Screening:
         self.kept = np.arange(len(self.gradients))
 
     def drop_blank_volumes(self) -> None:
+        """Drop the volumes that are all zero, and the b0s that are darker than noise."""
         volumes = np.moveaxis(self.series, 3, 0)
         means = np.array([np.abs(volume).mean() for volume in volumes])
-        blank = (means == 0) | self.gradients.is_b0 & (means < _BLANK * np.median(means))
-        if not blank.all():
-            self._drop(dict.fromkeys(np.flatnonzero(blank).tolist(), "is blank."))
+        is_dark_b0 = self.gradients.is_b0 & (means < _BLANK * np.median(means))
+        is_blank = (means == 0) | is_dark_b0
+        if not is_blank.all():
+            self._drop(dict.fromkeys(np.flatnonzero(is_blank).tolist(), "is blank."))
 
     def drop_copies(self) -> None:
-        """A volume that is stored twice has no noise of its own, which defeats denoising."""
+        """Drop exact copies. They have no noise of their own, which defeats denoising."""
         bvals, bvecs, is_b0 = self.gradients.bvals, self.gradients.bvecs, self.gradients.is_b0
-        alike = np.isclose(bvals, bvals[:, None]) & np.isclose(np.abs(bvecs @ bvecs.T), 1)
-        alike |= is_b0 & is_b0[:, None]
+        same_encoding = np.isclose(bvals, bvals[:, None]) & np.isclose(np.abs(bvecs @ bvecs.T), 1)
+        same_encoding |= is_b0 & is_b0[:, None]
+        # Sums are cheap to compare, so only volumes with equal sums are compared in full.
         volumes = np.moveaxis(self.series, 3, 0)
         sums = np.array([volume.sum() for volume in volumes])
+        may_be_copy = np.triu(same_encoding & (sums == sums[:, None]), 1)
         reasons: dict[int, str] = {}
-        for first, later in np.argwhere(np.triu(alike & (sums == sums[:, None]), 1)).tolist():
+        for first, later in np.argwhere(may_be_copy).tolist():
             if later not in reasons and np.array_equal(volumes[first], volumes[later]):
                 reasons[later] = f"is a copy of {self.origins.name([first])}."
         self._drop(reasons)
 
     def level_gains(self, grid: Grid, mask: np.ndarray, slice_axis: int, drift: bool) -> np.ndarray:
-        """Drop damaged b0s and volumes that contradict their b. Divide out and return the gains."""
-        gradients, origins = self.gradients, self.origins
-        damage = damaged_slices(self.series, gradients, origins.runs, mask, slice_axis)
-        # The sound slices of a damaged b0 still show the gain of its run.
-        intact = mask.copy()
-        np.moveaxis(intact, slice_axis, 0)[[k for own in damage.values() for k in own]] = False
-        mask = intact if intact.sum() > mask.sum() / 5 else mask
-        levels = measure_levels(self.series, gradients, mask, slice_axis)
-        levels = levels._replace(air=None) if damage else levels
-        found = explain_brightness(levels, gradients, origins.runs)
-        found = without_movements(found, self.series, gradients, origins.runs, grid, mask)
-        bad = decay.stray_volumes(levels, gradients)
-        bad |= decay.bad_volumes(found, levels, gradients, origins)
-        gains = decay.judge_gains(found, levels, gradients, origins, drift)
-        sound = ~np.isin(np.arange(len(gradients)), list(bad))
-        bad |= trace_images(self.series, gradients, origins.runs, sound, mask)
-        sound[list(bad)] = False
-        scales = scales_from(found, self.series, gradients, mask, origins.runs, sound, drift)[sound]
-        if (gradients.is_b0 & sound).any() and (~gradients.is_b0 & sound).any():
-            left = levels.corrected(sound, scales)
-            parts = gradients.select(sound), origins.select(sound)
-            gains += decay.judge_shells(left, *parts, found.anisotropy)
-            steady = [
-                run for run in np.unique(parts[1].runs) if not np.ptp(scales[parts[1].runs == run])
-            ]
-            if not gains:
-                gains = drifting_background(left, parts[1], steady)
-        bad |= self._b0s_to_drop(damage, bad)
-        scales = scales[~np.isin(np.flatnonzero(sound), list(bad))]
-        self._drop(bad)
-        self.findings += gains
+        """Drop damaged b0s and volumes that contradict their b, and divide out changes of gain.
+
+        Returns
+        -------
+        ndarray, shape (volumes,)
+            The gain that was divided out of each volume that is kept.
+        """
+        series, gradients, origins = self.series, self.gradients, self.origins
+        damage = damaged_slices(series, gradients, origins.runs, mask, slice_axis)
+        mask = _without_damage(mask, damage, slice_axis)
+        levels = measure_levels(series, gradients, mask, slice_axis)
+        if damage:  # the damage may have darkened the background too
+            levels = levels._replace(air=None)
+        brightness = explain_brightness(levels, gradients, origins.runs)
+        brightness = without_movements(brightness, series, gradients, origins.runs, grid, mask)
+
+        to_drop = decay.stray_volumes(levels, gradients)
+        to_drop |= decay.bad_volumes(brightness, levels, gradients, origins)
+        findings = decay.judge_gains(brightness, levels, gradients, origins, drift)
+        is_sound = ~np.isin(np.arange(len(gradients)), list(to_drop))
+        to_drop |= trace_images(series, gradients, origins.runs, is_sound, mask)
+        is_sound[list(to_drop)] = False
+
+        scales = scales_from(brightness, series, gradients, mask, origins.runs, is_sound, drift)
+        if (gradients.is_b0 & is_sound).any() and (~gradients.is_b0 & is_sound).any():
+            corrected = levels.corrected(is_sound, scales[is_sound])
+            sound_origins = origins.select(is_sound)
+            findings += decay.judge_shells(
+                corrected, gradients.select(is_sound), sound_origins, brightness.anisotropy
+            )
+            if not findings:
+                findings = _judge_steady_runs(corrected, sound_origins, scales[is_sound])
+
+        # Damaged b0s go last, because their undamaged slices still show the gain of their run.
+        to_drop |= self._b0s_to_drop(damage, to_drop)
+        scales = np.delete(scales, sorted(to_drop))
+        self._drop(to_drop)
+        self.findings += findings
         self.series /= scales.astype(np.float32)
         return scales
 
     def look_for_clipping(self, mask: np.ndarray) -> None:
-        b0, weighted = (np.argmax(own) for own in (self.gradients.is_b0, ~self.gradients.is_b0))
-        name = self.origins.images[self.origins.runs[b0]].name
-        self.findings += clipping(
-            self.series[..., b0][mask], self.series[..., weighted][mask], name
-        )
+        """Warn if the first b0 is clipped at its highest value."""
+        first_b0 = np.argmax(self.gradients.is_b0)
+        first_weighted = np.argmax(~self.gradients.is_b0)
+        b0 = self.series[..., first_b0][mask]
+        weighted = self.series[..., first_weighted][mask]
+        name = self.origins.images[self.origins.runs[first_b0]].name
+        self.findings += clipping(b0, weighted, name)
 
     def reconcile_tables(self, grid: Grid, mask: np.ndarray, fix: bool) -> bool:
-        """Hold each run's directions against the others'. Return whether any were corrected."""
+        """Compare the gradient axes of the runs. Return whether any were corrected."""
         bvecs, findings = reconcile_tables(
             self.series, self.gradients, self.origins, grid, mask, fix
         )
@@ -130,47 +141,64 @@ class Screening:
         return any(found.code == "run-axes-corrected" for found in findings)
 
     def _b0s_to_drop(self, damage: dict[int, list[int]], bad: dict[int, str]) -> dict[int, str]:
-        """Return the damaged b0s; but if no other is left, keep the best and give up its slices."""
-        left = set(np.flatnonzero(self.gradients.is_b0).tolist()) - set(bad)
-        if left and left <= set(damage):
-            least = min(sorted(left), key=lambda b0: len(damage[b0]))
-            self.lost_slices = damage.pop(least)
-            volume, slices = self.origins.name([least]), numbered("slice", self.lost_slices)
+        """Return the damaged b0s, each with the reason to drop it.
+
+        If that would leave no b0, the least damaged one is kept and its bad slices are given up.
+        """
+        remaining = set(np.flatnonzero(self.gradients.is_b0).tolist()) - set(bad)
+        if remaining and remaining <= set(damage):
+            best = min(sorted(remaining), key=lambda b0: len(damage[b0]))
+            self.lost_slices = damage.pop(best)
+            volume = self.origins.name([best])
+            slices = numbered("slice", self.lost_slices)
             self.findings.append(finding("b0-slices-lost", volume=volume, slices=slices))
-        return {b0: f"is a b0 with damage in {numbered('slice', k)}." for b0, k in damage.items()}
+        reasons = {}
+        for b0, slice_numbers in damage.items():
+            reasons[b0] = f"is a b0 with damage in {numbered('slice', slice_numbers)}."
+        return reasons
 
     def _drop(self, reasons: dict[int, str]) -> None:
+        """Remove volumes from the series, and record why."""
         if not reasons:
             return
-        origins, order = self.origins, sorted(reasons)
-        keep = np.delete(np.arange(len(self.gradients)), order)
+        keep = np.delete(np.arange(len(self.gradients)), sorted(reasons))
         self._require_enough(keep, reasons)
-        self.findings += [
-            finding("volume-dropped", volumes=origins.name([volume]), reason=reasons[volume])
-            for volume in order[:_MOST_NAMED]
-        ]
-        if rest := order[_MOST_NAMED:]:
-            self.findings.append(finding("more-volumes-dropped", volumes=origins.name(rest)))
-        self.dropped += [
-            {
-                "Image": origins.images[origins.runs[volume]].name,
-                "Volume": int(origins.volumes[volume]),
-                "Reason": f"It {reasons[volume]}",
-            }
-            for volume in order
-        ]
+        self._record_dropped(reasons)
+        # Move the volumes forward in place, since a second series may not fit in memory.
         for target, source in enumerate(keep):
             if target != source:
                 self.series[..., target] = self.series[..., source]
-        self.series, self.kept = self.series[..., : len(keep)], self.kept[keep]
-        self.gradients, self.origins = self.gradients.select(keep), origins.select(keep)
+        self.series = self.series[..., : len(keep)]
+        self.kept = self.kept[keep]
+        self.gradients = self.gradients.select(keep)
+        self.origins = self.origins.select(keep)
+
+    def _record_dropped(self, reasons: dict[int, str]) -> None:
+        origins = self.origins
+        volumes = sorted(reasons)
+        for volume in volumes[:_MOST_NAMED]:
+            name = origins.name([volume])
+            self.findings.append(finding("volume-dropped", volumes=name, reason=reasons[volume]))
+        if len(volumes) > _MOST_NAMED:
+            others = origins.name(volumes[_MOST_NAMED:])
+            self.findings.append(finding("more-volumes-dropped", volumes=others))
+        for volume in volumes:
+            self.dropped.append(
+                {
+                    "Image": origins.images[origins.runs[volume]].name,
+                    "Volume": int(origins.volumes[volume]),
+                    "Reason": f"It {reasons[volume]}",
+                }
+            )
 
     def _require_enough(self, keep: np.ndarray, reasons: dict[int, str]) -> None:
-        left, no_tensor = self.gradients.select(keep), MODELS["tensor"].unmet_requirement
+        """Raise `InputError` if the volumes to keep have no b0, or too few directions."""
+        left = self.gradients.select(keep)
+        why_no_tensor = MODELS["tensor"].unmet_requirement
         if not left.is_b0.any():
             volume = next(volume for volume in reasons if self.gradients.is_b0[volume])
             lack = "no b0"
-        elif not left.clusters or (no_tensor(left) and not no_tensor(self.gradients)):
+        elif not left.clusters or (why_no_tensor(left) and not why_no_tensor(self.gradients)):
             volume, lack = min(reasons), "too few directions"
         else:
             return
@@ -179,3 +207,19 @@ class Screening:
             f"volume {self.origins.volumes[volume]} (counting from 0) {reasons[volume]} That leaves"
             f" {lack}. Check the image and its b-values.",
         )
+
+
+def _without_damage(mask: np.ndarray, damage: dict[int, list[int]], slice_axis: int) -> np.ndarray:
+    """Return the mask without the slices that are damaged in any b0, if enough of it remains."""
+    intact = mask.copy()
+    for slice_numbers in damage.values():
+        np.moveaxis(intact, slice_axis, 0)[slice_numbers] = False
+    if intact.sum() > mask.sum() / _MASK_OVER_INTACT:
+        return intact
+    return mask
+
+
+def _judge_steady_runs(levels: Levels, origins: Origins, scales: np.ndarray) -> list[Finding]:
+    """Look for a drift in the background of the runs whose gain seemed constant."""
+    steady = [run for run in np.unique(origins.runs) if np.ptp(scales[origins.runs == run]) == 0]
+    return drifting_background(levels, origins, steady)

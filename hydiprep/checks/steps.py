@@ -1,4 +1,7 @@
-"""Telling a step in the gain from a movement, which also changes the mean within a fixed mask."""
+"""Telling a step in the gain from a movement of the head.
+
+Both change the mean signal within a fixed mask, but only a movement is undone by alignment.
+"""
 
 from dataclasses import replace
 
@@ -12,9 +15,13 @@ from hydiprep.preproc.distortion.field import move_onto
 from hydiprep.preproc.intensity.brightness import Brightness
 from hydiprep.preproc.intensity.causes import Cause, shell_of
 
-_MOST_VOLUMES = 8  # on each side of the step
-_MOVED = 0.7  # alignment takes the scatter of the two sides' ratio under this share of what it was
-_LEAST_STEP = 0.06  # in logs; after a movement, the coil alone changes the brightness by less
+_MOST_VOLUMES = 8  # averaged on each side of the step
+# The head moved if alignment brings the scatter of the two sides' ratio under this share of itself.
+_SCATTER_LEFT = 0.7
+_SCATTER_PERCENTILES = [10, 90]  # the scatter is the range between these, which ignores outliers
+_LEAST_STEP = 0.06  # of log signal; moving within the coil changes the brightness by less
+_SMOOTHING = 1.0  # keeps noise from dominating the ratio of two images
+_MARGIN = 2  # voxels; the brain's edge is left out, as the ratio is unstable there
 
 
 def without_movements(
@@ -30,17 +37,17 @@ def without_movements(
         return found
     causes = []
     for cause in found.causes:
-        size = (
-            _once_aligned(cause, series, gradients, runs, grid, mask)
-            if cause.kind == "step"
-            else None
-        )
-        if size is None or abs(size) > _LEAST_STEP:
-            causes.append(cause if size is None else replace(cause, size=size))
+        size = None
+        if cause.kind == "step":
+            size = _size_once_aligned(cause, series, gradients, runs, grid, mask)
+        if size is None:
+            causes.append(cause)
+        elif abs(size) > _LEAST_STEP:
+            causes.append(replace(cause, size=size))
     return replace(found, causes=causes)
 
 
-def _once_aligned(
+def _size_once_aligned(
     step: Cause,
     series: np.ndarray,
     gradients: Gradients,
@@ -48,21 +55,33 @@ def _once_aligned(
     grid: Grid,
     mask: np.ndarray,
 ) -> float | None:
-    """Return the step's size, or None if the head did not move there."""
-    shells, after = shell_of(gradients), step.pattern > 0
-    before = (runs == step.run) & ~after
-    shared = np.intersect1d(shells[before], shells[after])
-    if not len(shared):
+    """Return the size of a step after alignment, or None if the head did not move there."""
+    shells = shell_of(gradients)
+    is_after = step.pattern > 0
+    is_before = (runs == step.run) & ~is_after
+    shared_shells = np.intersect1d(shells[is_before], shells[is_after])
+    if not len(shared_shells):
         return None
-    own = shells == shared[0]  # the brightest
-    first = series[..., np.flatnonzero(before & own)[-_MOST_VOLUMES:]].mean(axis=3)
-    second = series[..., np.flatnonzero(after & own)[:_MOST_VOLUMES]].mean(axis=3)
-    core = shapes.shrink(mask, 2 * grid.zooms.max(), grid.zooms)
+    in_brightest = shells == shared_shells[0]
+    before = series[..., np.flatnonzero(is_before & in_brightest)[-_MOST_VOLUMES:]].mean(axis=3)
+    after = series[..., np.flatnonzero(is_after & in_brightest)[:_MOST_VOLUMES]].mean(axis=3)
+    core = shapes.shrink(mask, _MARGIN * grid.zooms.max(), grid.zooms)
     if not core.any():
         return None
-    unmoved, aligned = (
-        np.log(np.maximum(smooth(image, 1.0), 1e-30) / np.maximum(smooth(first, 1.0), 1e-30))[core]
-        for image in (second, move_onto(first, [second], grid, mask)[0])
-    )
-    spreads = [np.ptp(np.percentile(ratios, [10, 90])) for ratios in (unmoved, aligned)]
-    return float(np.median(aligned)) if spreads[1] < _MOVED * spreads[0] else None
+
+    moved_back = move_onto(before, [after], grid, mask)[0]
+    as_acquired = _log_ratio(after, before)[core]
+    aligned = _log_ratio(moved_back, before)[core]
+    if _scatter(aligned) < _SCATTER_LEFT * _scatter(as_acquired):
+        return float(np.median(aligned))
+    return None
+
+
+def _log_ratio(image: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    numerator = np.maximum(smooth(image, _SMOOTHING), 1e-30)
+    denominator = np.maximum(smooth(reference, _SMOOTHING), 1e-30)
+    return np.log(numerator / denominator)
+
+
+def _scatter(values: np.ndarray) -> float:
+    return np.ptp(np.percentile(values, _SCATTER_PERCENTILES))
