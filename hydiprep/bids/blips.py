@@ -1,4 +1,4 @@
-"""One b0 volume, and how it is phase-encoded along the axes of the scan that it serves."""
+"""A blip: one b0 volume, with its phase encoding given in the axes of the scan that it serves."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,6 +8,9 @@ import numpy as np
 from hydiprep.bids import names, sidecars
 from hydiprep.bids.runs import has_polarity, phase_direction
 from hydiprep.numerics.grid import Grid
+
+_SAME_CONTRAST = 0.1  # two b0s look alike if their echo times differ by less than this share
+_LEAST_COSINE = 0.98  # a phase axis must lie within about 11° of one of the scan's axes
 
 
 class Blip(NamedTuple):
@@ -20,51 +23,69 @@ class Blip(NamedTuple):
     echo_time: float | None
     signed: bool = True
 
+    @property
+    def axis(self) -> str:
+        """The phase axis: ``i``, ``j`` or ``k``."""
+        return self.direction[0]
+
     def opposes(self, other: "Blip") -> bool:
-        same_axis = self.direction[0] == other.direction[0]
-        return self.signed and other.signed and same_axis and self.direction != other.direction
+        """Whether the two are known to have opposite phase encodings."""
+        is_known = self.signed and other.signed
+        return is_known and self.axis == other.axis and self.direction != other.direction
 
     def has_contrast_of(self, other: "Blip") -> bool:
-        times = self.echo_time, other.echo_time
-        return not (times[0] and times[1]) or abs(times[0] / times[1] - 1) < 0.1
+        """Whether the two echo times are close. Unknown ones are assumed to be."""
+        if not (self.echo_time and other.echo_time):
+            return True
+        return abs(self.echo_time / other.echo_time - 1) < _SAME_CONTRAST
 
 
 def first_blip(
-    path: Path, b0s: np.ndarray, fields: dict[str, Any], own: Grid, grid: Grid
+    path: Path, b0s: np.ndarray, fields: dict[str, Any], image_grid: Grid, scan_grid: Grid
 ) -> Blip | None:
-    """Return the first of an image's ``b0s``, if it is encoded along an axis of ``grid``."""
+    """Return the first of an image's ``b0s``, if it is encoded along an axis of the scan."""
     direction = phase_direction(fields)
     if direction is None or not len(b0s):
         return None
-    axis, sign = "ijk".index(direction[0]), -1 if "-" in direction else 1
-    # One voxel along the image's own phase axis, in voxels of the scan.
-    step = sign * np.linalg.solve(grid.affine[:3, :3], own.affine[:3, axis])
-    along = int(np.abs(step).argmax())
-    if abs(step[along]) * grid.zooms[along] < 0.98 * own.zooms[axis]:
+    image_axis = "ijk".index(direction[0])
+    sign = -1 if "-" in direction else 1
+    # This is one voxel along the image's phase axis, in voxels of the scan.
+    step = sign * np.linalg.solve(scan_grid.affine[:3, :3], image_grid.affine[:3, image_axis])
+    scan_axis = int(np.abs(step).argmax())
+    length_along_axis = abs(step[scan_axis]) * scan_grid.zooms[scan_axis]
+    if length_along_axis < _LEAST_COSINE * image_grid.zooms[image_axis]:
         return None
-    readout = readout_time(fields, own)
+    readout = readout_time(fields, image_grid)
+    if readout:  # it is the displacement in voxels per Hz, so it depends on their size
+        readout *= abs(float(step[scan_axis]))
     return Blip(
-        path,
-        int(b0s[0]),
-        "ijk"[along] + ("-" if step[along] < 0 else ""),
-        readout and readout * abs(float(step[along])),
-        sidecars.number(fields, "EchoTime"),
-        has_polarity(fields),
+        path=path,
+        volume=int(b0s[0]),
+        direction="ijk"[scan_axis] + ("-" if step[scan_axis] < 0 else ""),
+        readout_time=readout,
+        echo_time=sidecars.number(fields, "EchoTime"),
+        signed=has_polarity(fields),
     )
 
 
 def readout_time(fields: dict[str, Any], grid: Grid) -> float | None:
-    direction, spacing = phase_direction(fields), sidecars.number(fields, "EffectiveEchoSpacing")
-    implied = (
-        spacing * (grid.shape["ijk".index(direction[0])] - 1) if direction and spacing else None
-    )
-    return sidecars.number(fields, "TotalReadoutTime") or implied
+    """Return ``TotalReadoutTime`` in seconds, or else what ``EffectiveEchoSpacing`` implies."""
+    stated = sidecars.number(fields, "TotalReadoutTime")
+    if stated:
+        return stated
+    direction = phase_direction(fields)
+    spacing = sidecars.number(fields, "EffectiveEchoSpacing")
+    if not (direction and spacing):
+        return None
+    n_lines = grid.shape["ijk".index(direction[0])]
+    return spacing * (n_lines - 1)
 
 
 def polarity_by_name(first: Path, second: Path) -> int | None:
     """Return −1 if two files are named as opposites, such as AP and PA; 1 if alike; else None."""
     for key in ("dir", "acq"):
-        one, other = (names.entities(path).get(key, "").upper() for path in (first, second))
+        one = names.entities(first).get(key, "").upper()
+        other = names.entities(second).get(key, "").upper()
         if key == "dir" and one and other:
             return 1 if one == other else -1
         for end in ("AP", "PA", "LR", "RL"):

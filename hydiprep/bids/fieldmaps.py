@@ -1,9 +1,15 @@
-"""Which field map serves which runs, as BIDS links them."""
+"""Choosing the field map of each run, from the links that BIDS provides.
+
+A field comes from a pair of b0s with opposite phase encodings (*blips*), or from a gradient-echo
+map.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import product
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +17,7 @@ from hydiprep.acquisition.gradient_files import read_bvals
 from hydiprep.bids import names, parts, sidecars
 from hydiprep.bids.blips import Blip, first_blip, readout_time
 from hydiprep.bids.gradient_echo import SUFFIXES, GradientEcho, family, read_gradient_echo
-from hydiprep.bids.runs import Run
+from hydiprep.bids.runs import Run, first_with_b0
 from hydiprep.errors import InputError
 from hydiprep.io.images import Image
 from hydiprep.numerics.grid import Grid
@@ -19,17 +25,17 @@ from hydiprep.numerics.grid import Grid
 
 @dataclass(frozen=True)
 class FieldSource:
-    """What gives the field of some runs of a scan.
+    """The images from which the field of some runs of a scan is estimated.
 
     Attributes
     ----------
     runs : tuple of int
-        Their places in the scan.
+        The indices of those runs in the scan.
     blips : tuple of Blip
-        A b0 that is encoded as the first of those runs, and then an opposite one. If the polarity
-        is not stated, all that might be opposite follow, and the images decide.
+        A b0 with the encoding of the first of those runs, and then an opposite one. If the polarity
+        is not stated, all b0s that might be opposite follow, and their distortions decide later.
     echoes : GradientEcho, optional
-        In place of ``blips``.
+        A gradient-echo map, in place of ``blips``.
     """
 
     runs: tuple[int, ...]
@@ -38,20 +44,32 @@ class FieldSource:
 
     @property
     def is_guess(self) -> bool:
+        """Whether the polarity of a blip is not stated."""
         return not all(blip.signed for blip in self.blips)
 
     @property
     def files(self) -> list[Path]:
-        return family(self.echoes.magnitude) if self.echoes else [blip.path for blip in self.blips]
+        """The images that are read."""
+        if self.echoes:
+            return family(self.echoes.magnitude)
+        return [blip.path for blip in self.blips]
+
+
+class _RunSet(NamedTuple):
+    """Runs that have the same phase axis, and are linked to the same images."""
+
+    axis: str
+    links: frozenset[Path]
+    numbers: list[int]
 
 
 class Fieldmaps:
-    """What a subject offers for the distortion correction of one session.
+    """The runs and images that may serve to correct the distortion of one session.
 
     Parameters
     ----------
     runs : sequence of Run
-        Of the session.
+        All runs of the session.
     images : sequence of Path
         The subject's ``fmap`` images and ``sbref``s, of every session.
     root : Path
@@ -66,53 +84,70 @@ class Fieldmaps:
     def __init__(
         self, runs: Sequence[Run], images: Sequence[Path], root: Path, b0_threshold: float
     ) -> None:
-        self._runs, self._images, self._root, self._b0_threshold = runs, images, root, b0_threshold
+        self._runs = runs
+        self._images = images
+        self._root = root
+        self._b0_threshold = b0_threshold
         self._metadata = cache(self._read_metadata)
         self.faults: dict[Path, str] = {}
 
     def sources(self, group: Sequence[Run]) -> list[FieldSource] | str:
-        """Return a source for each set of runs that shares a field, or why there is none."""
+        """Return a source for each set of runs that shares a field, or say why there is none."""
         if not all(run.phase for run in group):
             return "the sidecar gives no PhaseEncodingDirection or PhaseEncodingAxis"
-        sets: dict[tuple[str, frozenset[Path]], list[int]] = {}
-        for number, run in enumerate(group):
-            sets.setdefault((str(run.phase)[0], frozenset(self.linked(run))), []).append(number)
-        found: list[tuple[str, FieldSource]] = []
-        # Runs that name no field of their own share that of the first with their phase axis.
-        for (axis, links), own in sorted(sets.items(), key=lambda item: not item[0][1]):
-            home = next((k for k, (other, _) in enumerate(found) if other == axis), None)
-            source = None if home is not None and not links else self._source(group, own, links)
+        sources: list[FieldSource] = []
+        first_of_axis: dict[str, int] = {}  # an index into `sources`
+        for axis, links, numbers in self._sets_of_runs(group):
+            source = None
+            if links or axis not in first_of_axis:
+                source = self._source(group, numbers, links)
             if source:
-                found.append((axis, source))
-            elif home is not None:
-                runs = tuple(sorted((*found[home][1].runs, *own)))
-                found[home] = axis, replace(found[home][1], runs=runs)
+                first_of_axis.setdefault(axis, len(sources))
+                sources.append(source)
+            elif axis in first_of_axis:
+                # Runs without a field of their own share the first one that has their phase axis.
+                index = first_of_axis[axis]
+                runs = tuple(sorted((*sources[index].runs, *numbers)))
+                sources[index] = replace(sources[index], runs=runs)
             else:
                 return self._why_none(links)
-        return [source for _, source in found]
+        return sources
 
     def linked(self, run: Run) -> list[Path]:
         """Return the images that a run's ``B0FieldSource`` names, or else those intended for it."""
-        wanted = set(sidecars.strings(run.metadata, "B0FieldSource"))
-        own = wanted or set(sidecars.strings(run.metadata, "B0FieldIdentifier"))
-        offered = [
-            path
-            for path in dict.fromkeys([*(other.path for other in self._runs), *self._images])
-            if own & set(sidecars.strings(self._metadata(path), "B0FieldIdentifier"))
-        ]
-        # An identifier is often repeated in each session.
-        session = run.path.parent.parent
-        near = [path for path in offered if path.parent.parent == session]
-        offered = near if set(near) - {run.path} else offered
-        intended = [
-            path
-            for path in self._images
-            for target in sidecars.strings(self._metadata(path), "IntendedFor")
-            if names.stem(target.replace("\\", "/")) == names.stem(run.path)
-        ]
-        named = wanted and set(offered) - {run.path}
-        chosen = offered if named or not intended else intended
-        return list(dict.fromkeys(member for path in chosen for member in family(path)))
+        wanted = _field_sources(run)
+        identified = self._with_identifier(wanted or _field_identifiers(run.metadata), run)
+        intended = [path for path in self._images if self._is_intended_for(path, run)]
+        names_another_image = wanted and set(identified) - {run.path}
+        chosen = identified if names_another_image or not intended else intended
+        members = []
+        for path in chosen:
+            members += family(path)
+        return list(dict.fromkeys(members))
+
+    def _with_identifier(self, identifiers: set[str], run: Run) -> list[Path]:
+        """Return the runs and the images whose ``B0FieldIdentifier`` is one of these."""
+        paths = dict.fromkeys([*(other.path for other in self._runs), *self._images])
+        found = [path for path in paths if identifiers & _field_identifiers(self._metadata(path))]
+        # The same identifier is often used in every session, so prefer the run's own session.
+        in_session = [path for path in found if _session_dir(path) == _session_dir(run.path)]
+        if set(in_session) - {run.path}:
+            return in_session
+        return found
+
+    def _is_intended_for(self, path: Path, run: Run) -> bool:
+        targets = sidecars.strings(self._metadata(path), "IntendedFor")
+        stems = {names.stem(target.replace("\\", "/")) for target in targets}
+        return names.stem(run.path) in stems
+
+    def _sets_of_runs(self, group: Sequence[Run]) -> list[_RunSet]:
+        """Sort runs into sets by their phase axis and their links. Sets with links come first."""
+        numbers_of: dict[tuple[str, frozenset[Path]], list[int]] = {}
+        for number, run in enumerate(group):
+            key = _phase_axis(run), frozenset(self.linked(run))
+            numbers_of.setdefault(key, []).append(number)
+        sets = [_RunSet(axis, links, numbers) for (axis, links), numbers in numbers_of.items()]
+        return sorted(sets, key=lambda run_set: not run_set.links)
 
     def _note_fault(self, path: Path, error: InputError) -> None:
         self.faults[path] = f"{Path(error.path).name} {error.problem.rstrip('.')}"
@@ -125,96 +160,150 @@ class Fieldmaps:
             return {}
 
     def _source(
-        self, group: Sequence[Run], own: list[int], links: frozenset[Path]
+        self, group: Sequence[Run], numbers: list[int], links: frozenset[Path]
     ) -> FieldSource | None:
-        runs = [group[number] for number in own]
-        reference = next((run for run in runs if run.gradients.is_b0.any()), runs[0])
-        grid, linked = reference.grid, sorted(links)
-        of_links = [
-            *self._of_runs([reference, *(run for run in self._runs if run.path in links)], grid),
-            *self._of_images(linked, grid),
-        ]
-        of_group = list(self._of_runs([reference, *group], grid))
-        unlinked = (run for run in self._runs if not self._is_for_another(run, reference))
-        of_session = list(self._of_runs([reference, *unlinked], grid))
-        echoes = self._echoes(linked, runs)
-        axis = str(reference.phase)[0]
-        if across := [blip for blip in of_links if blip.direction[0] != axis]:
-            serves_another = any(str(run.phase)[0] == across[0].direction[0] for run in self._runs)
-            for blip in () if serves_another else across:
-                self.faults[blip.path] = f"its phase axis is not that of {reference.path.name}"
-        # What a run names comes first. Otherwise a pair, which shows the distortion itself, does.
-        named = bool(links) and "B0FieldSource" in reference.metadata
-        choices = (of_links, echoes, of_group) if named else (of_group, of_links, echoes)
-        for choice in (*choices, of_session):
+        """Return the best source of the field for the runs of ``group`` with these numbers."""
+        runs = [group[number] for number in numbers]
+        reference = first_with_b0(runs)
+        grid = reference.grid
+        linked_runs = [run for run in self._runs if run.path in links]
+        unclaimed_runs = [run for run in self._runs if not _serves_another_field(run, reference)]
+
+        of_links = _blips_of_runs([reference, *linked_runs], grid)
+        of_links += self._blips_of_images(sorted(links), grid)
+        of_group = _blips_of_runs([reference, *group], grid)
+        of_session = _blips_of_runs([reference, *unclaimed_runs], grid)
+        echoes = self._echoes(sorted(links), runs)
+        self._note_other_axes(of_links, reference)
+
+        # What a run names as its source comes first. Otherwise a pair of b0s does, because it shows
+        # the distortion itself.
+        if links and "B0FieldSource" in reference.metadata:
+            choices = [of_links, echoes, of_group, of_session]
+        else:
+            choices = [of_group, of_links, echoes, of_session]
+        for choice in choices:
             if isinstance(choice, GradientEcho):
-                return FieldSource(tuple(own), echoes=choice)
-            if choice and (blips := _opposites(choice, reference)):
-                return FieldSource(tuple(own), blips)
+                return FieldSource(tuple(numbers), echoes=choice)
+            blips = _opposites(choice or [], reference)
+            if blips:
+                return FieldSource(tuple(numbers), blips)
         return None
 
-    def _is_for_another(self, run: Run, reference: Run) -> bool:
-        wanted = set(sidecars.strings(reference.metadata, "B0FieldSource"))
-        offered = set(sidecars.strings(run.metadata, "B0FieldIdentifier"))
-        return bool(wanted and offered and not wanted & offered)
+    def _note_other_axes(self, blips: list[Blip], reference: Run) -> None:
+        """Record linked blips along another phase axis, unless some run has that axis."""
+        across = [blip for blip in blips if blip.axis != _phase_axis(reference)]
+        if not across or any(_phase_axis(run) == across[0].axis for run in self._runs):
+            return
+        for blip in across:
+            self.faults[blip.path] = f"its phase axis is not that of {reference.path.name}"
 
-    def _of_runs(self, runs: Sequence[Run], grid: Grid) -> Iterator[Blip]:
-        for run in runs:
-            b0s = run.volumes[run.gradients.is_b0]
-            yield from filter(None, [first_blip(run.path, b0s, run.metadata, run.grid, grid)])
+    def _read_b0s(self, path: Path) -> tuple[np.ndarray, Grid]:
+        """Return the indices of an image's b0s, and its grid. With no bval file, all are b0s."""
+        image = Image(path)
+        image.verify()
+        b0s = np.arange(image.n_volumes)
+        tables = sidecars.applicable(path, self._root, ".bval")
+        if tables:
+            b0s = b0s[read_bvals(tables[-1], image.n_volumes) <= self._b0_threshold]
+        return b0s, image.grid
 
-    def _of_images(self, paths: Sequence[Path], grid: Grid) -> Iterator[Blip]:
+    def _blips_of_images(self, paths: Sequence[Path], grid: Grid) -> Iterator[Blip]:
+        """Yield the first b0 of each usable ``epi`` or ``sbref`` image."""
         for path in paths:
             if names.suffix(path) not in ("epi", "sbref"):
                 continue
-            if not parts.stands_for_series(path):  # the link may be on any part
+            if not parts.stands_for_series(path):  # the link may be on any part of a complex image
                 path = parts.sibling(path, "mag") or parts.sibling(path, "real") or path
             try:
-                (image := Image(path)).verify()
-                b0s = np.arange(image.n_volumes)
-                if tables := sidecars.applicable(path, self._root, ".bval"):
-                    b0s = b0s[read_bvals(tables[-1], image.n_volumes) <= self._b0_threshold]
+                b0s, image_grid = self._read_b0s(path)
             except InputError as error:
                 self._note_fault(path, error)
                 continue
-            blip = first_blip(path, b0s, self._metadata(path), image.grid, grid)
+            blip = first_blip(path, b0s, self._metadata(path), image_grid, grid)
             if blip and parts.stands_for_series(path):
                 yield blip
             else:
-                self.faults.setdefault(
-                    path, "it has no magnitude b0 along a phase axis of the scan"
-                )
+                fault = "it has no magnitude b0 along a phase axis of the scan"
+                self.faults.setdefault(path, fault)
 
     def _echoes(self, paths: Sequence[Path], runs: Sequence[Run]) -> GradientEcho | None:
-        for path in (path for path in paths if names.suffix(path) in SUFFIXES):
+        """Return the first usable gradient-echo map. It needs the readout time of every run."""
+        for path in paths:
+            if names.suffix(path) not in SUFFIXES:
+                continue
             try:
-                found = read_gradient_echo(path, self._root)
-                if untimed := [run for run in runs if not readout_time(run.metadata, run.grid)]:
-                    raise InputError(untimed[0].path, "has no TotalReadoutTime")
-                return found
+                echoes = read_gradient_echo(path, self._root)
+                for run in runs:
+                    if not readout_time(run.metadata, run.grid):
+                        raise InputError(run.path, "has no TotalReadoutTime")
+                return echoes
             except InputError as error:
                 self._note_fault(path, error)
         return None
 
     def _why_none(self, links: frozenset[Path]) -> str:
-        near = [path for path in self._images if path.parent.name == "fmap"]
-        if faulty := [path for path in (*sorted(links), *near) if path in self.faults]:
-            return f"{faulty[0].name} is unusable: {self.faults[faulty[0]]}"
-        sessions = {run.path.parent.parent for run in self._runs}
-        if not links and (near := [path for path in near if path.parent.parent in sessions]):
-            return f"no IntendedFor or B0FieldSource links {near[0].name}"
+        """Return the likeliest reason why runs with these links have no field."""
+        fieldmaps = [path for path in self._images if path.parent.name == "fmap"]
+        for path in (*sorted(links), *fieldmaps):
+            if path in self.faults:
+                return f"{path.name} is unusable: {self.faults[path]}"
+        sessions = {_session_dir(run.path) for run in self._runs}
+        in_session = [path for path in fieldmaps if _session_dir(path) in sessions]
+        if in_session and not links:
+            return f"no IntendedFor or B0FieldSource links {in_session[0].name}"
         return "there is no b0 with the opposite phase encoding"
 
 
+def _session_dir(path: Path) -> Path:
+    return path.parent.parent
+
+
+def _phase_axis(run: Run) -> str:
+    return str(run.phase)[0]
+
+
+def _field_sources(run: Run) -> set[str]:
+    return set(sidecars.strings(run.metadata, "B0FieldSource"))
+
+
+def _field_identifiers(metadata: dict[str, Any]) -> set[str]:
+    return set(sidecars.strings(metadata, "B0FieldIdentifier"))
+
+
+def _serves_another_field(run: Run, reference: Run) -> bool:
+    """Whether a run belongs to a field other than the one that the reference asks for."""
+    wanted = _field_sources(reference)
+    offered = _field_identifiers(run.metadata)
+    return bool(wanted and offered and not wanted & offered)
+
+
+def _blips_of_runs(runs: Sequence[Run], grid: Grid) -> list[Blip]:
+    blips = []
+    for run in runs:
+        b0s = run.volumes[run.gradients.is_b0]
+        blip = first_blip(run.path, b0s, run.metadata, run.grid, grid)
+        if blip:
+            blips.append(blip)
+    return blips
+
+
 def _opposites(blips: list[Blip], reference: Run) -> tuple[Blip, ...]:
-    """Return a b0 that is encoded as the reference, and the one, or all, that may oppose it."""
-    blips = [b for b in dict.fromkeys(blips) if b.direction[0] == str(reference.phase)[0]]
-    pairs = [
-        (a, b) for a in blips for b in blips if a.direction == reference.phase and a.opposes(b)
-    ]
+    """Return a b0 with the reference's encoding, and then its opposite, or all that may be that."""
+    blips = [blip for blip in dict.fromkeys(blips) if blip.axis == _phase_axis(reference)]
+    pairs = []
+    for forward, reverse in product(blips, blips):
+        if forward.direction == reference.phase and forward.opposes(reverse):
+            pairs.append((forward, reverse))
     if pairs and reference.has_polarity:
-        return next((pair for pair in pairs if pair[0].has_contrast_of(pair[1])), pairs[0])
+        for forward, reverse in pairs:
+            if forward.has_contrast_of(reverse):
+                return forward, reverse
+        return pairs[0]
+
+    # No pair is stated to be opposite, so offer every b0 whose relative polarity is unknown.
     if not blips or blips[0].path != reference.path:
         return ()
-    unsure = [blip for blip in blips[1:] if not (blip.signed and blips[0].signed)]
-    return (blips[0], *unsure) if unsure else ()
+    forward, *others = blips
+    candidates = [blip for blip in others if not (blip.signed and forward.signed)]
+    return (forward, *candidates) if candidates else ()

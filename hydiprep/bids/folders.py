@@ -1,4 +1,4 @@
-"""Which folders may be written to."""
+"""Checking which folders may be written to."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +9,10 @@ from hydiprep.settings import Settings
 
 
 def absolute(path: Path | str) -> Path:
-    """Return an absolute path. A file's link is not followed, as its name and neighbours matter."""
+    """Return an absolute path.
+
+    A link to a file is not followed, because the file's BIDS name and its sidecars matter.
+    """
     given = Path(path).expanduser()
     if given.is_dir() or not given.exists():
         return given.resolve()
@@ -19,12 +22,13 @@ def absolute(path: Path | str) -> Path:
 def check_folders(bids_dir: Path, written: Mapping[str, Path | None], settings: Settings) -> None:
     """Refuse to write into an input, or over another program's results.
 
-    ``written`` holds ``out_dir`` and any other folder, each under its name in a message.
+    ``written`` holds ``out_dir`` and any other folder, each under the name that messages give it.
     """
     for what, folder in written.items():
         if folder is None:
             continue
-        if folder.is_relative_to(bids_dir) and bids_dir / "derivatives" not in folder.parents:
+        is_under_derivatives = bids_dir / "derivatives" in folder.parents
+        if folder.is_relative_to(bids_dir) and not is_under_derivatives:
             raise UsageError(
                 f"{what} {folder} is, or is in, the input dataset, which is never written to."
                 f" Choose a folder outside it, or such as {bids_dir / 'derivatives' / 'hydiprep'}."

@@ -1,4 +1,4 @@
-"""Results as PyBIDS sees them."""
+"""Opening an output folder with PyBIDS."""
 
 import re
 from pathlib import Path
@@ -15,8 +15,8 @@ def open_results(out_dir: Path | str) -> Any:
     Returns
     -------
     bids.BIDSLayout
-        Without logs, figures, work files and outdated results. It does hold the maps of a scan
-        that failed later on, or whose verdict is ``fail``: see ``group/qc.tsv``.
+        It leaves out logs, figures, work files and outdated results. It does hold the maps of a
+        scan that failed at a later step, or whose verdict is ``fail``: see ``group/qc.tsv``.
     """
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 

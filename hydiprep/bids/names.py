@@ -1,4 +1,4 @@
-"""BIDS file names."""
+"""Reading and building BIDS file names."""
 
 import re
 from collections.abc import Mapping
@@ -9,23 +9,42 @@ RAW_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", 
 
 
 def entities(path: Path | str) -> dict[str, str]:
-    parts = (part.partition("-") for part in stem(path).split("_"))
-    return {key: value for key, dash, value in parts if dash}
+    """Return the key-value pairs of a file's name.
+
+    >>> entities("sub-01_dir-AP_dwi.nii.gz")
+    {'sub': '01', 'dir': 'AP'}
+    """
+    pairs = {}
+    for part in stem(path).split("_"):
+        key, dash, value = part.partition("-")
+        if dash:
+            pairs[key] = value
+    return pairs
 
 
 def stem(path: Path | str) -> str:
+    """Return a file's name without any of its extensions."""
     return Path(path).name.partition(".")[0]
 
 
 def beside(path: Path, extension: str) -> Path:
+    """Return the path with another extension, such as that of an image's sidecar."""
     return path.with_name(stem(path) + extension)
 
 
+def existing_images(folder: Path, name: str) -> list[Path]:
+    """Return the NIfTI files of this stem. A link counts even if its target is not fetched yet."""
+    paths = folder / f"{name}.nii", folder / f"{name}.nii.gz"
+    return [path for path in paths if path.exists() or path.is_symlink()]
+
+
 def suffix(path: Path | str) -> str:
+    """Return the last word of a file's name, such as ``dwi``."""
     return stem(path).rpartition("_")[2]
 
 
 def join(pairs: Mapping[str, str | None]) -> str:
+    """Join entities into a name, leaving out those without a value."""
     return "_".join(f"{key}-{value}" for key, value in pairs.items() if value)
 
 
@@ -45,7 +64,8 @@ def ends_as(path: Path | str, template: str) -> bool:
     >>> ends_as("sub-01_seg-tissue_dseg.nii.gz", "seg-{seg}_dseg.nii")
     True
     """
-    pattern = ".*".join(map(re.escape, re.split(r"\{\w+\}", template)))
+    fixed_parts = re.split(r"\{\w+\}", template)
+    pattern = ".*".join(re.escape(part) for part in fixed_parts)
     return bool(re.search(rf"(^|_){pattern}(\.gz)?$", Path(path).name))
 
 
@@ -57,4 +77,6 @@ def label(text: str) -> str:
 def label_for_image(path: Path, *keys: str) -> str:
     """Return a name for an atlas or a template: one of its entities, or else its file name."""
     found = entities(path)
-    return label(next((found[key] for key in keys if key in found), stem(path))) or "custom"
+    values = [found[key] for key in keys if key in found]
+    name = values[0] if values else stem(path)
+    return label(name) or "custom"

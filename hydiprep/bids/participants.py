@@ -1,4 +1,4 @@
-"""participants.tsv and sessions.tsv."""
+"""Reading participants.tsv and sessions.tsv."""
 
 import re
 from pathlib import Path
@@ -8,8 +8,10 @@ from hydiprep.errors import InputError
 from hydiprep.io.tables import Row, as_number, column_key, read_table
 from hydiprep.io.text import read_json
 
+# 9606 is Homo sapiens in the NCBI taxonomy.
 _HUMAN = re.compile(r"^humans?\b|sapiens|\b9606$", re.I)
 _OBJECT = re.compile(r"phantom|^object$|^none$", re.I)
+_END_OF_INFANCY = 2  # years; until then, white matter is too immature for the adult ranges
 
 
 def read_participants(root: Path) -> dict[str, Row]:
@@ -18,19 +20,24 @@ def read_participants(root: Path) -> dict[str, Row]:
 
 
 def read_sessions(root: Path, subject: str) -> dict[str, Row]:
-    return _by_label(
-        root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv", ("session_id",), "ses-"
-    )
+    """Return the row of each of a subject's sessions, by label."""
+    path = root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
+    return _by_label(path, ("session_id",), "ses-")
 
 
 def read_levels(root: Path) -> dict[str, list[str]]:
-    """Return, for each column that participants.json or sessions.json gives ``Levels``, those."""
+    """Return the ``Levels`` of each column that has them in participants.json or sessions.json."""
     found = {}
     for path in (root / "participants.json", root / "sessions.json"):
-        for column, fields in (read_json(path) if path.exists() else {}).items():
-            stated = {k.lower(): v for k, v in fields.items()} if isinstance(fields, dict) else {}
-            if isinstance(levels := stated.get("levels"), dict | list):
-                found[column_key(column)] = list(map(str, levels))
+        if not path.exists():
+            continue
+        for column, fields in read_json(path).items():
+            if not isinstance(fields, dict):
+                continue
+            in_lower_case = {key.lower(): value for key, value in fields.items()}
+            levels = in_lower_case.get("levels")
+            if isinstance(levels, dict | list):
+                found[column_key(column)] = [str(level) for level in levels]
     return found
 
 
@@ -47,13 +54,17 @@ def _by_label(path: Path, key: tuple[str, ...], prefix: str) -> dict[str, Row]:
 
 
 def kind_of_subject(species: str | None, age: str | None) -> Subject:
-    """Return whose ranges a participant's results are held against. BIDS gives age in years."""
+    """Return which ranges apply to a participant's results. BIDS gives the age in years."""
     if is_human(species):
         years = as_number(age or "")
-        return "infant" if years is not None and 0 <= years < 2 else "human"
-    return "object" if species and _OBJECT.search(species) else "animal"
+        if years is not None and 0 <= years < _END_OF_INFANCY:
+            return "infant"
+        return "human"
+    if species and _OBJECT.search(species):
+        return "object"
+    return "animal"
 
 
 def is_human(species: str | None) -> bool:
-    """BIDS takes a participant for human unless it says otherwise."""
+    """Whether the species is human, which BIDS assumes if none is given."""
     return species is None or bool(_HUMAN.search(species))

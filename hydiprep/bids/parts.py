@@ -5,20 +5,29 @@ from pathlib import Path
 
 from hydiprep.bids import names
 
+_PART = re.compile(r"_part-[^_]+")
+
 
 def part_of(path: Path) -> str:
+    """Return ``mag``, ``phase``, ``real`` or ``imag``. An image without a part is a magnitude."""
     return names.entities(path).get("part", "mag")
 
 
 def sibling(path: Path, part: str) -> Path | None:
     """Return the image of another part of the same series, if there is one."""
-    stem = re.sub(r"_part-[^_]+", "", names.stem(path))
-    start, _, suffix = stem.rpartition("_")
-    stems = [f"{start}_part-{part}_{suffix}", *([stem] if part == "mag" else [])]
+    stems = []
     if "part" in names.entities(path):
-        stems.insert(0, re.sub(r"_part-[^_]+", f"_part-{part}", names.stem(path)))
-    candidates = (path.with_name(s + extension) for s in stems for extension in (".nii", ".nii.gz"))
-    return next((found for found in candidates if found.exists() or found.is_symlink()), None)
+        stems.append(_PART.sub(f"_part-{part}", names.stem(path)))
+    without_part = _PART.sub("", names.stem(path))
+    start, _, suffix = without_part.rpartition("_")
+    stems.append(f"{start}_part-{part}_{suffix}")
+    if part == "mag":
+        stems.append(without_part)
+    for stem in stems:
+        images = names.existing_images(path.parent, stem)
+        if images:
+            return images[0]
+    return None
 
 
 def stands_for_series(path: Path) -> bool:
@@ -28,7 +37,8 @@ def stands_for_series(path: Path) -> bool:
 
 def complex_pair(path: Path) -> tuple[Path, Path] | None:
     """Return the magnitude and the phase of a series, or else its real and imaginary parts."""
-    if part_of(path) == "mag" and (phase := sibling(path, "phase")):
+    phase = sibling(path, "phase")
+    if phase and part_of(path) == "mag":
         return path, phase
     real, imaginary = sibling(path, "real"), sibling(path, "imag")
     return (real, imaginary) if real and imaginary else None

@@ -1,4 +1,4 @@
-"""Grouping runs into scans: what is analysed together, under one name."""
+"""Grouping runs into scans. A scan is what is analysed together, under one name."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -9,23 +9,27 @@ import numpy as np
 
 from hydiprep.acquisition import Gradients
 from hydiprep.bids import names, sidecars
-from hydiprep.bids.runs import Run
-from hydiprep.findings import (
-    Finding,
-    finding,
-)
+from hydiprep.bids.runs import Run, first_with_b0
+from hydiprep.findings import Finding, finding
 
 _POLES = ("AP", "PA", "LR", "RL", "SI", "IS")
+# Runs that differ in these are versions of the same measurements, and not further measurements.
+_VERSION_ENTITIES = ("rec", "desc", "space", "echo")
+_SAME_SHELL = 0.03  # two runs share a shell, which shows their gain, if its b agrees within this
+_MOST_REPETITION_RATIO = 1.2  # beyond this, T1 weighting makes the gain differ between tissues
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
+    """Runs that are merged. ``prefix`` starts the names of their derivatives."""
+
     prefix: str
     runs: tuple[Run, ...]
     notes: tuple[str, ...] = ()
 
     @cached_property
     def gradients(self) -> Gradients:
+        """The gradient tables of the runs, one after the other."""
         parts = [run.gradients for run in self.runs]
         return replace(
             parts[0],
@@ -36,117 +40,150 @@ class Scan:
 
     @property
     def reference(self) -> Run:
-        """The run of the first b0, to which all is aligned."""
-        return next((run for run in self.runs if run.gradients.is_b0.any()), self.runs[0])
+        """The run of the first b0, to which every volume is aligned."""
+        return first_with_b0(self.runs)
 
     def warnings(self) -> Iterator[Finding]:
         """Yield what was assumed in reading and in merging the runs."""
         for run in self.runs:
             yield from run.warnings
-            shells = [
-                own.b for other in self.runs if other is not run for own in other.gradients.shells
-            ]
-            shared = any(np.isclose(own.b, shells, rtol=0.03).any() for own in run.gradients.shells)
-            if not (run.gradients.is_b0.any() or shared):
+            if not run.gradients.is_b0.any() and not self._shares_a_shell(run):
                 yield finding("run-without-b0", file=run.path.name)
-        times = [
-            time for run in self.runs if (time := sidecars.number(run.metadata, "RepetitionTime"))
-        ]
-        if times and max(times) > 1.2 * min(times):
+        stated = [sidecars.number(run.metadata, "RepetitionTime") for run in self.runs]
+        times = [time for time in stated if time]
+        if times and max(times) > _MOST_REPETITION_RATIO * min(times):
             yield finding("repetition-times-differ", shortest=min(times), longest=max(times))
+
+    def _shares_a_shell(self, run: Run) -> bool:
+        other_bs = []
+        for other in self.runs:
+            if other is not run:
+                other_bs += [shell.b for shell in other.gradients.shells]
+        shells = run.gradients.shells
+        return any(np.isclose(shell.b, other_bs, rtol=_SAME_SHELL).any() for shell in shells)
 
 
 def group_runs(
     runs: Sequence[Run], separate: bool, can_unwarp: Callable[[Sequence[Run]], bool]
 ) -> list[Scan]:
-    """Merge the runs of one session wherever that is sound.
+    """Merge the runs of one session wherever that is valid.
 
-    Runs that differ in phase encoding merge only if ``can_unwarp`` them.
+    Parameters
+    ----------
+    runs : sequence of Run
+    separate : bool
+        Whether to make a scan of each run instead.
+    can_unwarp : callable
+        Tells whether the distortion of some runs can be corrected. Only then are runs with
+        different phase encodings merged.
+
+    Returns
+    -------
+    list of Scan
     """
+    compatible = [[run] for run in runs] if separate else _compatible_groups(runs)
+    groups = []
+    for group in compatible:
+        by_distortion: dict[tuple[str | None, str | None], list[Run]] = {}
+        for run in group:
+            by_distortion.setdefault(_distortion(run), []).append(run)
+        if len(by_distortion) == 1 or can_unwarp(group):
+            groups.append(group)
+        else:
+            groups.extend(by_distortion.values())
+
+    scans = []
+    for prefix, group in zip(_distinct_prefixes(groups), groups, strict=True):
+        notes = () if separate else _why_apart(group, groups)
+        scans.append(Scan(prefix, tuple(group), notes))
+    return scans
+
+
+def _compatible_groups(runs: Sequence[Run]) -> list[list[Run]]:
+    """Put each run into the first group that has no run in conflict with it."""
     groups: list[list[Run]] = []
     for run in runs:
-        home = next(
-            (g for g in groups if not separate and not any(_conflict(run, other) for other in g)),
-            None,
-        )
-        if home is None:
+        for group in groups:
+            if not any(_conflict(run, other) for other in group):
+                group.append(run)
+                break
+        else:
             groups.append([run])
-        else:
-            home.append(run)
-    parted: list[list[Run]] = []
-    for group in groups:
-        phases = list(dict.fromkeys(map(_distortion, group)))
-        if len(phases) == 1 or can_unwarp(group):
-            parted.append(group)
-        else:
-            parted += [[run for run in group if _distortion(run) == p] for p in phases]
-    return [
-        Scan(prefix, tuple(group), () if separate else _why_apart(group, parted))
-        for prefix, group in zip(_distinct_prefixes(parted), parted, strict=True)
-    ]
+    return groups
 
 
 def _distortion(run: Run) -> tuple[str | None, str | None]:
-    """Without a polarity, a name such as ``dir-AP`` or ``acq-AP`` still shows that it differs."""
-    found = names.entities(run.path)
-    in_acq = next((pole for pole in _POLES if found.get("acq", "").endswith(pole)), None)
-    return run.phase, None if run.has_polarity else found.get("dir", in_acq)
+    """Return a key that is equal for runs with the same distortion.
+
+    If the sidecar gives no polarity, a name such as ``dir-AP`` or ``acq-AP`` stands in for it.
+    """
+    if run.has_polarity:
+        return run.phase, None
+    entities = names.entities(run.path)
+    in_acq = next((pole for pole in _POLES if entities.get("acq", "").endswith(pole)), None)
+    return run.phase, entities.get("dir", in_acq)
 
 
 def _conflict(run: Run, other: Run) -> str | None:
-    """Return what keeps two runs apart, if anything."""
-    own, theirs = names.entities(run.path), names.entities(other.path)
-    echoes = [sidecars.number(r.metadata, "EchoTime") for r in (run, other)]
-    timed = all(r.gradients.clusters for r in (run, other))
+    """Return the first difference that keeps two runs apart, or None if they may be merged."""
+    ours, theirs = names.entities(run.path), names.entities(other.path)
+    inversion_time = sidecars.number(run.metadata, "InversionTime")
+    both_weighted = bool(run.gradients.clusters and other.gradients.clusters)
+    kinds_differ = run.is_real_valued != other.is_real_valued
     differences = {
         "MultipartID": run.metadata.get("MultipartID") != other.metadata.get("MultipartID"),
-        # Names that say opposite, under a sidecar that says alike: one of the two is wrong.
-        "direction in the name": (
-            run.has_polarity
-            and other.has_polarity
-            and run.phase == other.phase
-            and own.get("dir", "").upper() in _POLES
-            and own["dir"].upper() == theirs.get("dir", "").upper()[::-1]
-        ),
+        "direction in the name": _names_contradict_sidecars(run, other),
         "grid": not run.grid.matches(other.grid),
-        "echo time": bool(echoes[0] and echoes[1] and abs(echoes[0] / echoes[1] - 1) > 0.01),
-        "inversion time": len({sidecars.number(r.metadata, "InversionTime") for r in (run, other)})
-        > 1,
-        "kind of values, real or magnitude,": timed and run.is_real_valued != other.is_real_valued,
-        "pulse timing": timed and run.gradients.timing != other.gradients.timing,
-        # These are versions of the same measurements, not further ones.
-        "reconstruction": any(
-            own.get(k) != theirs.get(k) for k in ("rec", "desc", "space", "echo")
-        ),
+        "echo time": _echo_times_differ(run, other),
+        "inversion time": inversion_time != sidecars.number(other.metadata, "InversionTime"),
+        "kind of values, real or magnitude,": both_weighted and kinds_differ,
+        "pulse timing": both_weighted and run.gradients.timing != other.gradients.timing,
+        "reconstruction": any(ours.get(key) != theirs.get(key) for key in _VERSION_ENTITIES),
     }
     return next((what for what, differs in differences.items() if differs), None)
 
 
+def _names_contradict_sidecars(run: Run, other: Run) -> bool:
+    """Whether two runs are named as opposites, although their sidecars give the same direction."""
+    if not (run.has_polarity and other.has_polarity and run.phase == other.phase):
+        return False
+    ours = names.entities(run.path).get("dir", "").upper()
+    theirs = names.entities(other.path).get("dir", "").upper()
+    return ours in _POLES and ours == theirs[::-1]
+
+
+def _echo_times_differ(run: Run, other: Run) -> bool:
+    ours = sidecars.number(run.metadata, "EchoTime")
+    theirs = sidecars.number(other.metadata, "EchoTime")
+    if not (ours and theirs):
+        return False
+    return abs(ours / theirs - 1) > sidecars.SAME_ECHO_TIME
+
+
 def _why_apart(group: list[Run], groups: list[list[Run]]) -> tuple[str, ...]:
-    return tuple(
-        f"kept apart from {other[0].path.name}: the"
-        f" {_conflict(group[0], other[0]) or 'phase encoding, whose distortion is not corrected,'}"
-        " differs"
-        for other in groups
-        if other is not group
-    )
+    notes = []
+    for other in groups:
+        if other is group:
+            continue
+        what = _conflict(group[0], other[0]) or "phase encoding, whose distortion is not corrected,"
+        notes.append(f"kept apart from {other[0].path.name}: the {what} differs")
+    return tuple(notes)
+
+
+def _shared_entities(group: list[Run]) -> dict[str, str]:
+    pairs = [set(names.entities(run.path).items()) for run in group]
+    return dict(set.intersection(*pairs))
 
 
 def _distinct_prefixes(groups: list[list[Run]]) -> list[str]:
     """Name each group by the entities that its runs share, and add to ``acq`` where two clash."""
-    shared = [
-        dict(set.intersection(*(set(names.entities(r.path).items()) for r in group)))
-        for group in groups
-    ]
-    uses = Counter(names.identity(names.prefix(found)) for found in shared)
+    shared = [_shared_entities(group) for group in groups]
+    identities = [names.identity(names.prefix(entities)) for entities in shared]
+    uses = Counter(identities)
     seen: Counter[str] = Counter()
-    for found, group in zip(shared, groups, strict=True):
-        identity = names.identity(names.prefix(found))
+    for entities, identity, group in zip(shared, identities, groups, strict=True):
         if uses[identity] > 1:
             seen[identity] += 1
-            found["acq"] = (
-                found.get("acq", "")
-                + (names.label(str(group[0].metadata.get("MultipartID", ""))) or "set")
-                + str(seen[identity])
-            )
-    return [names.prefix(found) for found in shared]
+            tag = names.label(str(group[0].metadata.get("MultipartID", ""))) or "set"
+            entities["acq"] = f"{entities.get('acq', '')}{tag}{seen[identity]}"
+    return [names.prefix(entities) for entities in shared]

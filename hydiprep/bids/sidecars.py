@@ -1,7 +1,7 @@
-"""The BIDS inheritance principle.
+"""Finding an image's sidecars by the BIDS inheritance principle, and reading their fields.
 
-PyBIDS resolves it only after indexing the dataset, which took 2 s for 300 subjects against 1 ms
-here, and which every task of an array would repeat.
+PyBIDS can do this only after indexing the whole dataset. That took 2 s for 300 subjects, against
+1 ms here, and every task of a job array would repeat it.
 """
 
 from pathlib import Path
@@ -12,23 +12,28 @@ from hydiprep.errors import InputError
 from hydiprep.io.text import read_json
 from hydiprep.numerics import chi
 
+SAME_ECHO_TIME = (
+    0.01  # echo times that differ by up to this share count as one, to allow for rounding
+)
+
 
 def applicable(image: Path, root: Path, extension: str) -> list[Path]:
     """Return the files of one extension that apply to an image, the most specific last."""
-    own, found = names.entities(image), []
+    entities, suffix = names.entities(image), names.suffix(image)
+    found = []
     for folder in reversed(image.relative_to(root).parents):
-        candidates = [
-            path
-            for path in (root / folder).glob(f"*{names.suffix(image)}{extension}")
-            if not path.name.startswith(".")
-            and names.suffix(path) == names.suffix(image)
-            and names.entities(path).items() <= own.items()
-        ]
+        candidates = []
+        for path in (root / folder).glob(f"*{suffix}{extension}"):
+            if path.name.startswith(".") or names.suffix(path) != suffix:
+                continue
+            if names.entities(path).items() <= entities.items():
+                candidates.append(path)
         found += sorted(candidates, key=lambda path: (len(names.entities(path)), path.name))
     return found
 
 
 def metadata(image: Path, root: Path) -> dict[str, Any]:
+    """Return the fields of all JSON sidecars that apply to an image. The most specific wins."""
     merged: dict[str, Any] = {}
     for sidecar in applicable(image, root, ".json"):
         merged |= read_json(sidecar)
@@ -36,7 +41,7 @@ def metadata(image: Path, root: Path) -> dict[str, Any]:
 
 
 def gradient_files(image: Path, root: Path) -> tuple[Path, Path]:
-    """Return the bval and bvec files; or twice the image's own ``.b`` table, as QSIPrep writes."""
+    """Return the bval and the bvec file. A ``.b`` table, as QSIPrep writes, serves as both."""
     table = image.with_name(names.stem(image) + ".b")
     if table.exists():
         return table, table
@@ -50,7 +55,7 @@ def gradient_files(image: Path, root: Path) -> tuple[Path, Path]:
 
 
 def number(fields: dict[str, Any], key: str) -> float | None:
-    """Return a positive number, also one in quotes. Anything else counts as absent."""
+    """Return a field that is a positive number, even one in quotes. Anything else gives None."""
     try:
         value = float(fields[key])
     except (KeyError, TypeError, ValueError):
@@ -63,20 +68,25 @@ def echo_times(fields: dict[str, Any], n_volumes: int, source: Path) -> list[flo
     stated = fields.get("EchoTime")
     values = stated if isinstance(stated, list) else [stated]
     times = [number({"EchoTime": value}, "EchoTime") for value in values]
-    garbled = any(isinstance(own, list) or len(str(own).split()) > 1 for own in values)
-    if len(set(times)) <= 1 and not garbled:
-        return (times[:1] or [None]) * n_volumes
+    is_garbled = any(isinstance(value, list) or len(str(value).split()) > 1 for value in values)
+    if len(set(times)) <= 1 and not is_garbled:
+        common = times[0] if times else None
+        return [common] * n_volumes
     if len(times) != n_volumes or None in times:
         problem = f"its EchoTime must be one number or a list of {n_volumes}. Mend the sidecar."
         raise InputError(source, problem)
-    known = list(filter(None, times))
-    return [next(first for first in known if abs(first / time - 1) <= 0.01) for time in known]
+    known = [time for time in times if time]
+    merged: list[float | None] = []
+    for time in known:
+        merged.append(next(first for first in known if abs(first / time - 1) <= SAME_ECHO_TIME))
+    return merged
 
 
 def strings(fields: dict[str, Any], key: str) -> list[str]:
     """Return a field that may be one string or a list of them."""
     value = fields.get(key) or []
-    return [str(item).strip() for item in (value if isinstance(value, list) else [value])]
+    items = value if isinstance(value, list) else [value]
+    return [str(item).strip() for item in items]
 
 
 def stated_channels(metadata: dict[str, Any], source: Path) -> float | None:
