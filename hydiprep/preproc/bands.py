@@ -35,6 +35,11 @@ def bands(gradients: Gradients) -> list[np.ndarray]:
     return groups
 
 
+def band_name(band: np.ndarray, gradients: Gradients) -> str:
+    """Return how a message names a band, such as "b = 1000"."""
+    return f"b = {gradients.bvals[band].mean():.0f}"
+
+
 def align_bands(
     means: list[np.ndarray],
     grid: Grid,

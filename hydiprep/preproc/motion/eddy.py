@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hydiprep.acquisition import Gradients
+from hydiprep.preproc.motion.pose import N_LINEAR, N_RIGID
 
-N_RIGID, N_LINEAR, N_CURVED = 6, 9, 15  # unknowns per volume, by the order of the model
 # Prior standard deviations. A volume strays from the law mostly by what the volume before left
 # behind, and too little of that is of second order to be measured.
 _OWN_SPREAD = np.repeat([0.002, 1e-5], [3, 6])
@@ -27,6 +27,11 @@ class Equations(NamedTuple):
 
     normals: np.ndarray
     vectors: np.ndarray
+
+    def leave_out(self, volumes: np.ndarray) -> None:
+        """Take all weight from these volumes, in place."""
+        self.normals[volumes] = 0
+        self.vectors[volumes] = 0
 
 
 class _Reduced(NamedTuple):

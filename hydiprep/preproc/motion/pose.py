@@ -10,6 +10,8 @@ from hydiprep.numerics import alignment, harmonics
 from hydiprep.numerics.grid import Grid
 from hydiprep.preproc.geometry import Field, Geometry
 
+N_RIGID, N_LINEAR, N_CURVED = 6, 9, 15  # unknowns per volume, by the order of the model
+RIGID, EDDY = slice(N_RIGID), slice(N_RIGID, N_LINEAR)  # the columns of `Motion.parameters`
 # The pairs of world axes in `Motion.curvature`: xx, yy, zz, xy, xz, yz.
 PRODUCTS = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
 
@@ -53,7 +55,7 @@ class Motion:
     def geometry(self, grid: Grid, phase: np.ndarray, field: Field = None) -> Geometry:
         """Return the `Geometry`, given a `phase_vector` per volume and any field in Hz."""
         matrices = [
-            alignment.about(self.centre, np.eye(3) + np.outer(axis, row[6:]), np.zeros(3))
+            alignment.about(self.centre, np.eye(3) + np.outer(axis, row[EDDY]), np.zeros(3))
             @ alignment.rigid_matrix(row, self.centre)
             for row, axis in zip(self.parameters, world_axes(grid, phase), strict=True)
         ]
@@ -76,8 +78,14 @@ class Motion:
         """Give each failed volume the position of its nearest sound neighbour."""
         parameters, sound = self.parameters.copy(), np.flatnonzero(~self.failed)
         for volume in np.flatnonzero(self.failed):
-            parameters[volume, :6] = parameters[sound[np.abs(sound - volume).argmin()], :6]
+            nearest = sound[np.abs(sound - volume).argmin()]
+            parameters[volume, RIGID] = parameters[nearest, RIGID]
         return replace(self, parameters=parameters)
+
+    def restricted(self, determined: np.ndarray) -> "Motion":
+        """Keep only the rigid movements that the 6 × 6 projection ``determined`` lets through."""
+        rigid = self.parameters[:, RIGID] @ determined.T
+        return replace(self, parameters=np.hstack([rigid, self.parameters[:, EDDY]]))
 
     def rotate(self, gradients: Gradients) -> Gradients:
         """Return the gradients as the head felt them."""
@@ -86,7 +94,7 @@ class Motion:
 
     def framewise_displacement(self, radius: float) -> np.ndarray:
         """Return the sum of the changes from the volume before, rotations as arcs (Power 2012)."""
-        rigid = self.parameters[:, :6] * np.repeat([1, radius], 3)
+        rigid = self.parameters[:, RIGID] * np.repeat([1, radius], 3)
         return np.abs(np.diff(rigid, axis=0, prepend=rigid[:1])).sum(axis=1)
 
 
