@@ -10,6 +10,7 @@ from hydiprep.cohort.harmonisation.design import build_design, describe_design
 from hydiprep.cohort.harmonisation.harmoniser import Harmoniser, save_harmonisers
 from hydiprep.cohort.inference.hypotheses import Hypothesis
 from hydiprep.cohort.tables import audit, measures
+from hydiprep.cohort.tables.declared import gather_declared_tables
 from hydiprep.cohort.tables.measures import Measures
 from hydiprep.cohort.tables.members import ID_COLUMNS, Cohort, prefixes_of
 from hydiprep.cohort.tables.quality import quality_table
@@ -89,6 +90,7 @@ def analyse_cohort(
     protocols, differences = audit.audit_protocols(cohort.members)
     results = Results(quality_table(cohort.members), protocols, [*differences, *cohort.findings])
     _write_overviews(folder, cohort, results)
+    gather_declared_tables(cohort, folder)
     _gather_measures(cohort, results)
 
     if saved is None:

@@ -131,7 +131,7 @@ def write_long(path: Path, cohort: Cohort, measures: Measures) -> Path:
         return lines
 
     lines = map(lines_of, measures.values)
-    return _write(path, cohort, COLUMNS, zip(measures.members, lines, strict=True))
+    return write_with_traits(path, cohort, COLUMNS, zip(measures.members, lines, strict=True))
 
 
 def write_wide(path: Path, cohort: Cohort, measures: Measures) -> Path:
@@ -141,10 +141,10 @@ def write_wide(path: Path, cohort: Cohort, measures: Measures) -> Path:
         for feature in measures.features()
     ]
     lines = ([_format_numbers(means.tolist())] for means in measures.statistic("mean"))
-    return _write(path, cohort, columns, zip(measures.members, lines, strict=True))
+    return write_with_traits(path, cohort, columns, zip(measures.members, lines, strict=True))
 
 
-def _write(
+def write_with_traits(
     path: Path,
     cohort: Cohort,
     columns: Sequence[str],
