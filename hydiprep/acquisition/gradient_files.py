@@ -13,7 +13,7 @@ from hydiprep.acquisition.gradients import B0_THRESHOLD, Gradients
 from hydiprep.acquisition.timing import Timing, read_timing
 from hydiprep.acquisition.vector_lengths import UNIT_LENGTH_SLACK, settle_scaling
 from hydiprep.errors import InputError
-from hydiprep.findings import finding
+from hydiprep.findings import Finding, finding
 from hydiprep.io.atomic import write_text
 from hydiprep.io.images import Image
 from hydiprep.io.text import read_text
@@ -31,7 +31,7 @@ class RunTable:
     bvals: np.ndarray
     bvecs: np.ndarray
     volumes: np.ndarray
-    warnings: list[str]
+    warnings: list[Finding]
 
 
 def image_to_world(affine: np.ndarray) -> np.ndarray:
@@ -121,7 +121,7 @@ def read_table(bval_file: Path, bvec_file: Path, image: Image, b0_threshold: flo
     weighted = bvals > b0_threshold
     lengths = np.linalg.norm(bvecs, axis=1)
     _refuse(bvec_file, weighted & ~np.isfinite(lengths), "has no finite vector for weighted")
-    warnings: list[str] = []
+    warnings: list[Finding] = []
     if not weighted.all() and bvals[~weighted].mean() > bvals.min() + _MOST_B_IN_B0S:
         highest = bvals[~weighted].max()
         warnings.append(finding("b0-threshold-too-high", file=bval_file.name, b=highest))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hydiprep.errors import InputError, UsageError
-from hydiprep.findings import finding
+from hydiprep.findings import Finding, finding
 
 HOW_TO_SUPPLY = (
     "add SmallDelta and BigDelta (seconds) to the sidecar, or pass --small-delta and --big-delta"
@@ -53,7 +53,7 @@ class Timing:
 
 def read_timing(
     metadata: Mapping[str, Any], n_volumes: int, source: Path, is_weighted: np.ndarray
-) -> tuple[list[Timing | None], list[str]]:
+) -> tuple[list[Timing | None], list[Finding]]:
     """Return the timing of each volume (None for a b0, or where unknown), and any warnings."""
     unknown: list[Timing | None] = [None] * n_volumes
     big_key = "BigDelta" if _is_given(metadata.get("BigDelta")) else "LargeDelta"
@@ -63,7 +63,7 @@ def read_timing(
             finding("timing-incomplete", file=source.name, key=key, cure=HOW_TO_SUPPLY)
             for key in keys
         ]
-    warnings: list[str] = []
+    warnings: list[Finding] = []
     columns = []
     for key in keys:
         try:

@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from hydiprep.anatomy.labels.images import Label
 from hydiprep.anatomy.registration.icbm import tissue_probabilities
-from hydiprep.findings import finding
+from hydiprep.findings import Finding, finding
 from hydiprep.io.tables import read_own_table
 from hydiprep.numerics.sampling import inside, sample_nearest
 
@@ -176,7 +176,7 @@ def left_out(
     return report
 
 
-def region_warnings(report: dict[str, dict[str, float]]) -> list[str]:
+def region_warnings(report: dict[str, dict[str, float]]) -> list[Finding]:
     """Return a sentence for each kind of loss that could make a region's figures mislead.
 
     Parameters
@@ -203,7 +203,7 @@ def region_warnings(report: dict[str, dict[str, float]]) -> list[str]:
         if not (n_kept or unseen or in_ventricle):
             empty.append(name)
 
-    warnings: list[str] = []
+    warnings: list[Finding] = []
     if empty:
         warnings.append(finding("region-empty", regions=", ".join(empty)))
     if partial:

@@ -13,7 +13,7 @@ from hydiprep.anatomy.segmentation.hmrf import TISSUES, find_rim
 from hydiprep.anatomy.segmentation.potts import PottsField
 from hydiprep.anatomy.segmentation.tissue_evidence import weigh_features
 from hydiprep.anatomy.segmentation.tissue_features import measure_features
-from hydiprep.findings import finding
+from hydiprep.findings import Finding, finding
 from hydiprep.numerics.chi import RICIAN
 from hydiprep.numerics.shapes import strip_rim
 
@@ -42,7 +42,7 @@ class TissueClasses(NamedTuple):
     """
 
     probabilities: np.ndarray
-    warnings: list[str]
+    warnings: list[Finding]
 
 
 def classify_tissues(
@@ -105,7 +105,7 @@ def classify_tissues(
     probabilities[mask] = posterior.T
 
     doubt = doubt or _missing_class(posterior[:, usable])
-    warnings: list[str] = []
+    warnings: list[Finding] = []
     if doubt:
         warnings.append(finding("tissues-indistinct", reason=doubt))
     return TissueClasses(probabilities, warnings)

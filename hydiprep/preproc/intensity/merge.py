@@ -131,7 +131,7 @@ def scales_from(
     shells = shell_of(gradients)
     for run in np.unique(runs):
         in_run = runs == run
-        b0_gains = [remaining_gain(b0) for b0 in b0s if in_run[b0]]
+        b0_gains = [remaining_gain(b0) for b0 in b0s.tolist() if in_run[b0]]
         shared_shells = np.intersect1d(shells[in_run & sound], shells[~in_run & sound])
         if b0_gains and min(b0_gains) > 0:
             scales[in_run] *= np.mean(b0_gains)
