@@ -4,6 +4,7 @@ import math
 import os
 from dataclasses import dataclass
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, Literal, get_args
 
 from hydiprep.errors import UsageError
@@ -77,6 +78,8 @@ class Option:
         elif isinstance(value, str) and self.kind in _NUMBERS:
             value = _as_number(value)
         self.check(value)
+        if self.kind == "path":
+            return str(Path(value).absolute())  # a step runs in another folder
         return float(value) if self.is_real else value
 
     def check(self, value: Any) -> None:

@@ -115,6 +115,15 @@ class Settings:
         return self.options.get(option.name, option.default)
 
     @property
+    def option_files(self) -> list[Path]:
+        """The files that ``options`` names. Those of a plugin's options are given as text."""
+        values = []
+        for value in self.options.values():
+            values += value if isinstance(value, tuple | list) else [value]
+        paths = [Path(value).absolute() for value in values if isinstance(value, str | Path)]
+        return [path for path in paths if path.is_file()]
+
+    @property
     def model_options(self) -> dict[str, object]:
         """The options that any fit may take, under the fits' names for them."""
         return {option.parameter or option.name: self.value(option) for option in MODEL_OPTIONS}

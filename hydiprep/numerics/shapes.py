@@ -19,7 +19,11 @@ def too_small(shape: tuple[int, ...]) -> str | None:
 
 
 def otsu_threshold(values: np.ndarray) -> float:
-    """Return the cut that best parts values into two classes (Otsu 1979)."""
+    """Return the cut that best parts values into two classes (Otsu 1979).
+
+    If an empty gap lies between the classes, this is its middle. DIPY and scikit-image return its
+    lower edge, which is next to the brightest voxels of the background.
+    """
     counts, edges = np.histogram(values, 256)
     below = np.cumsum(counts)[:-1].astype(float)
     moment = np.cumsum(counts * np.arange(256.0))

@@ -129,7 +129,7 @@ class Plan:
             self.mask_file,
             self.noise_file,
             self.settings.template,
-            *(value for value in self.settings.options.values() if isinstance(value, Path)),
+            *self.settings.option_files,
         ]
         stamps = [(path.name, path.stat().st_size, path.stat().st_mtime) for path in files if path]
         usual = asdict(Settings())  # left out, as another version may have more of them

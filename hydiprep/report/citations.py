@@ -1,4 +1,8 @@
-"""Pandoc citations in a text: as BibTeX, and as words."""
+"""Pandoc citations in a text: as BibTeX, and as words.
+
+No BibTeX library is used. Entries are copied as they were written, and only their authors and years
+are read, so a plugin's entry that a strict parser would refuse cannot stop a report.
+"""
 
 import re
 from functools import cache

@@ -209,3 +209,12 @@ def test_a_printed_script_passes_text_through_a_container_as_it_is(bids, tmp_pat
     assert {str(bids), f"--species={text}", "--participant-label=03", "hydiprep.sif"} <= set(words)
     assert any(word.endswith(f"={bids}:{bids}:ro") for word in words)
     assert not (tmp_path / "out").exists() and shlex.quote(str(bids)) in script
+
+
+def test_a_model_that_only_the_container_has_gets_its_option_and_its_file(bids, tmp_path):
+    (tmp_path / "atoms").mkdir()
+    (atoms := tmp_path / "atoms/dictionary.txt").write_text("1 2 3")
+    options = ("--container", "hydiprep.sif", "--models", "elsewhere", "--dry-run")
+    options += ("--model-option", f"elsewhere.atoms={atoms}")
+    script = command("hydiprep-slurm", bids, tmp_path / "out", *options)
+    assert f"elsewhere.atoms={atoms}" in script and f"--bind={atoms.parent}:" in script

@@ -10,6 +10,7 @@ from hydiprep.execution.request import Request
 from hydiprep.models import MODELS
 from hydiprep.planning import Plan
 from hydiprep.planning.survey import survey
+from hydiprep.settings import Settings
 
 
 def find_unfinished(
@@ -20,9 +21,8 @@ def find_unfinished(
     if request.covariates or request.site_column or request.test:
         # Now, and not when the group job starts.
         checked_cohort(request, request.open_dataset())
-    if in_container:  # which may have FAST, or a model, that this machine lacks
-        known = tuple(name for name in settings.models if name in MODELS)
-        settings = replace(settings, segmentation="hmrf", models=known)
+    if in_container:
+        settings = _as_this_machine_can_plan(settings)
     found = survey(request.open_dataset(), settings, request.participant_label, verify=False)
     unfinished: dict[str, list[Plan]] = defaultdict(list)
     for record in found.failures:
@@ -37,10 +37,23 @@ def find_unfinished(
     return dict(sorted(unfinished.items())), len(subjects)
 
 
+def _as_this_machine_can_plan(settings: Settings) -> Settings:
+    """Leave out FAST and the models that the container may have, but this machine lacks."""
+    options = {}
+    for key, value in settings.options.items():
+        model, is_of_a_model, _ = key.partition(".")
+        if not is_of_a_model or model in MODELS:
+            options[key] = value
+    models = tuple(name for name in settings.models if name in MODELS)
+    return replace(settings, segmentation="hmrf", models=models, options=options)
+
+
 def _done_by_container(plan: Plan, request: Request) -> bool:
     """Whether these inputs and settings were finished, by whatever code and programs."""
     asked, record = request.settings, load_record(request.out_dir, plan.prefix)
-    settings = replace(plan.settings, segmentation=asked.segmentation, models=asked.models)
+    settings = replace(
+        plan.settings, segmentation=asked.segmentation, models=asked.models, options=asked.options
+    )
     return bool(
         record
         and not record.problem

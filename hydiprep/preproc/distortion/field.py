@@ -7,6 +7,7 @@ on ever sharper images, in turn with the head's motion between the two.
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator, cg
 
 from hydiprep.errors import UsageError
 from hydiprep.numerics import alignment, shapes
@@ -228,20 +229,21 @@ def _conjugate_gradients(
     """
     shape, off = target.shape, beside.ravel()[:-1]
     factors = lapack.spttrf(diagonal.ravel() + 2 * sum(springs), off)[:2]
-    residual = target.ravel().copy()
-    solution, direction, agreement = np.zeros_like(residual), np.zeros_like(residual), 1.0
-    for _ in range(_INNER_STEPS):
-        guess = lapack.spttrs(*factors, residual)[0]
-        previous, agreement = agreement, float(residual @ guess)
-        if not agreement > 1e-12:
-            break
-        direction = guess + agreement / previous * direction
-        product = (
-            diagonal.ravel() * direction + _laplacian(direction.reshape(shape), springs).ravel()
-        )
-        product[1:] += off * direction[:-1]
-        product[:-1] += off * direction[1:]
-        length = agreement / float(direction @ product)
-        solution += length * direction
-        residual -= length * product
+
+    def multiply(vector: np.ndarray) -> np.ndarray:
+        product = diagonal.ravel() * vector + _laplacian(vector.reshape(shape), springs).ravel()
+        product[1:] += off * vector[:-1]
+        product[:-1] += off * vector[1:]
+        return product
+
+    def precondition(vector: np.ndarray) -> np.ndarray:
+        return lapack.spttrs(*factors, vector)[0]
+
+    size = (target.size, target.size)
+    solution, _ = cg(
+        LinearOperator(size, multiply, dtype=target.dtype),
+        target.ravel(),
+        M=LinearOperator(size, precondition, dtype=target.dtype),
+        maxiter=_INNER_STEPS,
+    )
     return solution.reshape(shape)
