@@ -6,6 +6,9 @@ from pathlib import Path
 __all__ = ["InputError", "StepError", "UsageError"]
 
 
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
 class UsageError(ValueError):
     """The request cannot be met: wrong options, an unusable dataset, an unsupported model."""
 
@@ -45,7 +48,7 @@ def explain(error: BaseException) -> str:
         return "out of memory. Give the job more memory, or run fewer scans at once."
     if isinstance(error, OSError) and error.strerror:
         where = f"{error.filename}: " if error.filename else ""
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in DISK_FULL:
             return f"{where}the disk is full ({error.strerror}). Free some space and run again."
         return f"{where}{error.strerror}. Check the path and its permissions."
     return f"unexpected {type(error).__name__}: {error}"

@@ -4,11 +4,7 @@ An interface's ``help()`` lists its inputs and outputs. Every result is a named 
 """
 
 from hydiprep.interfaces.coregistration import Coregister
-from hydiprep.interfaces.corrections import (
-    EstimateMotion,
-    RemoveRinging,
-    Resample,
-)
+from hydiprep.interfaces.corrections import EstimateMotion, RemoveRinging, Resample
 from hydiprep.interfaces.derivatives import WriteDerivatives
 from hydiprep.interfaces.fieldmaps import EstimateField
 from hydiprep.interfaces.labels import ImportLabels
@@ -32,18 +28,9 @@ from hydiprep.interfaces.models import (
 )
 from hydiprep.interfaces.noise import Denoise, EstimateNoise
 from hydiprep.interfaces.phase import RemovePhase
-from hydiprep.interfaces.preprocessed import (
-    BrainMask,
-    CheckGradients,
-    FinishPreprocessing,
-)
+from hydiprep.interfaces.preprocessed import BrainMask, CheckGradients, FinishPreprocessing
 from hydiprep.interfaces.review import Review
-from hydiprep.interfaces.segmentation import (
-    ClassifyTissues,
-    CollectFAST,
-    PreparePo,
-    SegmentTissues,
-)
+from hydiprep.interfaces.segmentation import ClassifyTissues, CollectFAST, PreparePo, SegmentTissues
 from hydiprep.interfaces.spaces import ToAnatomy, ToTemplate
 from hydiprep.interfaces.tables import CompareShells, ScalarStats
 from hydiprep.interfaces.templates import PlaceRegions, Register

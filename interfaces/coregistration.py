@@ -6,15 +6,9 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import traits
 
-from hydiprep.findings import (
-    finding,
-    sidecar_fields,
-)
+from hydiprep.findings import finding, sidecar_fields
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
-from hydiprep.interfaces.ports import (
-    needed,
-    result,
-)
+from hydiprep.interfaces.ports import needed, result
 from hydiprep.io.atomic import write_json
 from hydiprep.io.transforms import write_itk_transform
 from hydiprep.io.volumes import read_volume

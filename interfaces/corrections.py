@@ -15,10 +15,7 @@ from hydiprep.interfaces.base import (
     StepInputSpec,
     StepOutputSpec,
 )
-from hydiprep.interfaces.ports import (
-    needed,
-    optional,
-)
+from hydiprep.interfaces.ports import needed, optional
 from hydiprep.io.atomic import write_json
 from hydiprep.io.images import Image, read_mask, write_image
 from hydiprep.io.series import map_volumes

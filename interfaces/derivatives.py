@@ -6,9 +6,7 @@ from nipype.interfaces.base import traits
 
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.interfaces.base import Step, StepInputSpec
-from hydiprep.interfaces.ports import (
-    files,
-)
+from hydiprep.interfaces.ports import files
 from hydiprep.numerics.blocks import parallel_map
 
 

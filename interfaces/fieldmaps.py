@@ -10,18 +10,10 @@ from hydiprep.bids.blips import polarity_by_name
 from hydiprep.bids.parts import part_of, sibling
 from hydiprep.checks.origins import Origins, numbered
 from hydiprep.errors import InputError, UsageError
-from hydiprep.findings import (
-    Finding,
-    finding,
-    sidecar_fields,
-)
+from hydiprep.findings import Finding, finding, sidecar_fields
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.corrections import phase_trait, slice_axis_trait
-from hydiprep.interfaces.ports import (
-    needed,
-    optional,
-    results,
-)
+from hydiprep.interfaces.ports import needed, optional, results
 from hydiprep.io.images import Image, write_image
 from hydiprep.numerics.sampling import inside, sample_linear
 from hydiprep.preproc.bands import bands

@@ -18,19 +18,9 @@ from hydiprep.anatomy.labels.images import (
 from hydiprep.bids import names
 from hydiprep.bids.dataset import listing
 from hydiprep.errors import UsageError
-from hydiprep.findings import (
-    finding,
-    sidecar_fields,
-)
+from hydiprep.findings import finding, sidecar_fields
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
-from hydiprep.interfaces.ports import (
-    as_paths,
-    files,
-    needed,
-    one_or_more,
-    optional,
-    result,
-)
+from hydiprep.interfaces.ports import as_paths, files, needed, one_or_more, optional, result
 from hydiprep.io.images import Image, read_on_grid
 from hydiprep.io.text import read_json
 from hydiprep.numerics.grid import Grid, transform_points

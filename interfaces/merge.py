@@ -13,14 +13,9 @@ from hydiprep.checks.origins import Origins
 from hydiprep.checks.screening import Screening
 from hydiprep.checks.values import unwrap_values
 from hydiprep.errors import InputError, UsageError
-from hydiprep.findings import (
-    sidecar_fields,
-)
+from hydiprep.findings import sidecar_fields
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
-from hydiprep.interfaces.ports import (
-    files,
-    optional,
-)
+from hydiprep.interfaces.ports import files, optional
 from hydiprep.io.images import Image, read_mask, write_image
 from hydiprep.numerics.grid import Grid
 from hydiprep.preproc import brain_mask

@@ -11,11 +11,7 @@ from hydiprep.bids import names
 from hydiprep.bids.scalar_maps import FITTED
 from hydiprep.build import source_digest
 from hydiprep.errors import UsageError
-from hydiprep.findings import (
-    Finding,
-    finding,
-    sidecar_fields,
-)
+from hydiprep.findings import Finding, finding, sidecar_fields
 from hydiprep.interfaces.base import SeriesInputSpec, StepOutputSpec
 from hydiprep.interfaces.fitting import FittingStep, GainInputSpec, NoiseInputSpec
 from hydiprep.interfaces.ports import result

@@ -11,10 +11,7 @@ from hydiprep import preproc
 from hydiprep.bids import sidecars
 from hydiprep.errors import InputError
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepInputSpec, StepOutputSpec
-from hydiprep.interfaces.ports import (
-    needed,
-    optional,
-)
+from hydiprep.interfaces.ports import needed, optional
 from hydiprep.io.images import Image, write_image
 from hydiprep.numerics import chi, shapes
 from hydiprep.numerics.grid import regrid

@@ -7,14 +7,9 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from hydiprep.bids.parts import part_of
-from hydiprep.findings import (
-    finding,
-    sidecar_fields,
-)
+from hydiprep.findings import finding, sidecar_fields
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
-from hydiprep.interfaces.ports import (
-    files,
-)
+from hydiprep.interfaces.ports import files
 from hydiprep.io.images import Image, write_image
 from hydiprep.preproc.noise import phase
 

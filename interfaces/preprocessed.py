@@ -11,16 +11,10 @@ from hydiprep.acquisition import write_gradients
 from hydiprep.checks.corrections import judge_corrections, steps_left_undone
 from hydiprep.checks.origins import Origins
 from hydiprep.errors import UsageError
-from hydiprep.findings import (
-    read_findings,
-    sidecar_fields,
-)
+from hydiprep.findings import read_findings, sidecar_fields
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.corrections import read_motion
-from hydiprep.interfaces.ports import (
-    optional,
-    result,
-)
+from hydiprep.interfaces.ports import optional, result
 from hydiprep.io.atomic import write_json
 from hydiprep.io.images import Image, read_mask
 from hydiprep.io.series import map_volumes

@@ -9,16 +9,9 @@ from nipype.interfaces.base import traits
 from hydiprep.checks import ranges, residuals
 from hydiprep.checks.origins import Origins
 from hydiprep.checks.tables import judge_fit_of_tables
-from hydiprep.findings import (
-    Finding,
-    finding,
-    sidecar_fields,
-)
+from hydiprep.findings import Finding, finding, sidecar_fields
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
-from hydiprep.interfaces.ports import (
-    optional,
-    result,
-)
+from hydiprep.interfaces.ports import optional, result
 from hydiprep.io.atomic import write_json
 from hydiprep.io.tables import write_table
 from hydiprep.io.text import read_json

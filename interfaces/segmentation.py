@@ -22,23 +22,10 @@ from hydiprep.anatomy.segmentation.tissue_classes import FEATURES, classify_tiss
 from hydiprep.bids import names
 from hydiprep.bids.sidecars import stated_channels
 from hydiprep.errors import UsageError
-from hydiprep.findings import (
-    Finding,
-    as_finding,
-    finding,
-    read_findings,
-    sidecar_fields,
-)
+from hydiprep.findings import Finding, as_finding, finding, read_findings, sidecar_fields
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepInputSpec, StepOutputSpec
 from hydiprep.interfaces.labels import LabelOutputSpec, LabelStep
-from hydiprep.interfaces.ports import (
-    files,
-    find_result,
-    needed,
-    optional,
-    result,
-    result_traits,
-)
+from hydiprep.interfaces.ports import files, find_result, needed, optional, result, result_traits
 from hydiprep.io.images import Image, write_image
 from hydiprep.io.text import read_json
 from hydiprep.numerics.chi import RICIAN

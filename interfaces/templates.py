@@ -9,16 +9,10 @@ from nipype.interfaces.base import traits
 from hydiprep import anatomy
 from hydiprep.anatomy.labels.regions import left_out, region_warnings
 from hydiprep.anatomy.registration import icbm
-from hydiprep.findings import (
-    finding,
-    sidecar_fields,
-)
+from hydiprep.findings import finding, sidecar_fields
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.labels import LabelOutputSpec, LabelStep
-from hydiprep.interfaces.ports import (
-    optional,
-    result,
-)
+from hydiprep.interfaces.ports import optional, result
 from hydiprep.io.atomic import write_json
 from hydiprep.io.images import Image
 from hydiprep.models.microstructure.tensor import quick_tensor

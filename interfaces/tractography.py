@@ -6,18 +6,10 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from hydiprep.bids import names
-from hydiprep.findings import (
-    finding,
-    sidecar_fields,
-)
+from hydiprep.findings import finding, sidecar_fields
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
 from hydiprep.interfaces.labels import SegmentationsInputSpec, read_segmentations
-from hydiprep.interfaces.ports import (
-    needed,
-    optional,
-    result,
-    results,
-)
+from hydiprep.interfaces.ports import needed, optional, result, results
 from hydiprep.io.images import Image
 from hydiprep.io.streamlines import read_streamlines, write_streamlines
 from hydiprep.io.tables import write_table

@@ -7,9 +7,7 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from hydiprep import interfaces
-from hydiprep.findings import (
-    finding,
-)
+from hydiprep.findings import finding
 from hydiprep.interfaces.segmentation import OptionalFAST
 from hydiprep.settings import Settings
 from hydiprep.workflows.wiring import SERIES, feed, make_node, outputs_of, ports, results_of

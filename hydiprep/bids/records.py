@@ -10,14 +10,7 @@ from typing import Any, Literal
 from hydiprep import __version__
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.errors import InputError
-from hydiprep.findings import (
-    Finding,
-    Severity,
-    as_finding,
-    finding,
-    read_findings,
-    to_json,
-)
+from hydiprep.findings import Finding, Severity, as_finding, finding, read_findings, to_json
 from hydiprep.io.atomic import write_json
 from hydiprep.io.text import read_json
 

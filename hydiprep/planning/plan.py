@@ -17,10 +17,7 @@ from hydiprep.bids.records import Record, load_record
 from hydiprep.bids.scans import Scan
 from hydiprep.build import code_digest
 from hydiprep.checks.ranges import Subject
-from hydiprep.findings import (
-    Finding,
-    by_severity,
-)
+from hydiprep.findings import Finding, by_severity
 from hydiprep.models import MODELS
 from hydiprep.settings import Settings
 from hydiprep.stages import all_stages

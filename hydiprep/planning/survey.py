@@ -16,10 +16,7 @@ from hydiprep.bids.records import Record
 from hydiprep.bids.runs import Run, read_runs
 from hydiprep.bids.scans import Scan, group_runs
 from hydiprep.errors import InputError, UsageError, explain
-from hydiprep.findings import (
-    Finding,
-    finding,
-)
+from hydiprep.findings import Finding, finding
 from hydiprep.io.images import Image
 from hydiprep.io.tables import Row
 from hydiprep.models import MODELS

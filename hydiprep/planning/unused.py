@@ -6,10 +6,7 @@ from pathlib import Path
 from hydiprep.bids import names, parts
 from hydiprep.bids.dataset import Dataset, why_no_series
 from hydiprep.bids.fieldmaps import Fieldmaps
-from hydiprep.findings import (
-    Finding,
-    finding,
-)
+from hydiprep.findings import Finding, finding
 from hydiprep.planning.plan import Plan
 
 Visit = tuple[Fieldmaps, list[Plan]]  # of one session

@@ -7,12 +7,7 @@ from typing import Any
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record
 from hydiprep.bids.sidecar_reader import FinishedScan
-from hydiprep.findings import (
-    Finding,
-    by_severity,
-    read_findings,
-    to_json,
-)
+from hydiprep.findings import Finding, by_severity, read_findings, to_json
 from hydiprep.io.atomic import write_json
 from hydiprep.io.text import read_json
 from hydiprep.report.methods import methods_paragraph

@@ -5,13 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from hydiprep.stages.spec import (
-    SERIES,
-    Section,
-    Stage,
-    Task,
-    Upstream,
-)
+from hydiprep.stages.spec import SERIES, Section, Stage, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.bids.sidecar_reader import FinishedScan

@@ -11,11 +11,7 @@ from hydiprep.errors import InputError
 from hydiprep.options import Option
 from hydiprep.settings import Settings
 from hydiprep.stages.labels import import_task
-from hydiprep.stages.spec import (
-    Stage,
-    Task,
-    Upstream,
-)
+from hydiprep.stages.spec import Stage, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.planning import Plan

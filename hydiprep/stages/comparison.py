@@ -7,13 +7,7 @@ from typing import TYPE_CHECKING
 
 from hydiprep.options import Option
 from hydiprep.stages.models import series_for_fits
-from hydiprep.stages.spec import (
-    Section,
-    Stage,
-    Table,
-    Task,
-    Upstream,
-)
+from hydiprep.stages.spec import Section, Stage, Table, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.planning import Plan

@@ -5,11 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from hydiprep.stages.spec import (
-    Stage,
-    Task,
-    Upstream,
-)
+from hydiprep.stages.spec import Stage, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.planning import Plan

@@ -8,13 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from hydiprep.errors import UsageError
 from hydiprep.settings import Settings
-from hydiprep.stages.spec import (
-    MASK,
-    Port,
-    Stage,
-    Task,
-    Upstream,
-)
+from hydiprep.stages.spec import MASK, Port, Stage, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.planning import Plan

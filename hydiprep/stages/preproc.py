@@ -8,12 +8,7 @@ from typing import TYPE_CHECKING, Any
 from hydiprep.options import Option
 from hydiprep.settings import CORRECTIONS
 from hydiprep.stages.preproc_steps import preprocessing_steps
-from hydiprep.stages.spec import (
-    Comparison,
-    Section,
-    Stage,
-    Task,
-)
+from hydiprep.stages.spec import Comparison, Section, Stage, Task
 
 if TYPE_CHECKING:
     from hydiprep.bids.records import Record

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING
 
 from hydiprep.findings import Finding, finding
 from hydiprep.stages.models import why_no_tensor
-from hydiprep.stages.spec import (
-    Step,
-)
+from hydiprep.stages.spec import Step
 
 if TYPE_CHECKING:
     from hydiprep.bids.fieldmaps import FieldSource

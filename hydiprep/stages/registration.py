@@ -10,12 +10,7 @@ from hydiprep.errors import InputError
 from hydiprep.options import Option
 from hydiprep.settings import Settings
 from hydiprep.stages.models import why_no_tensor
-from hydiprep.stages.spec import (
-    SERIES,
-    Stage,
-    Task,
-    Upstream,
-)
+from hydiprep.stages.spec import SERIES, Stage, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.bids.sidecar_reader import FinishedScan

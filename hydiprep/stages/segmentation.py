@@ -10,15 +10,7 @@ from hydiprep.errors import UsageError
 from hydiprep.options import Option
 from hydiprep.settings import Settings
 from hydiprep.stages.models import PO_SOURCES, why_no_tensor
-from hydiprep.stages.spec import (
-    NOISE,
-    SERIES,
-    Comparison,
-    Section,
-    Stage,
-    Task,
-    Upstream,
-)
+from hydiprep.stages.spec import NOISE, SERIES, Comparison, Section, Stage, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.bids.records import Record

@@ -10,12 +10,7 @@ from hydiprep.options import Option
 from hydiprep.settings import Settings
 from hydiprep.stages.anatspace import ANATOMICAL_SPACES
 from hydiprep.stages.registration import space_name
-from hydiprep.stages.spec import (
-    SERIES,
-    Stage,
-    Task,
-    Upstream,
-)
+from hydiprep.stages.spec import SERIES, Stage, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.planning import Plan

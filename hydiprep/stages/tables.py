@@ -6,14 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from hydiprep.stages import all_stages
-from hydiprep.stages.spec import (
-    MASK,
-    Section,
-    Stage,
-    Table,
-    Task,
-    Upstream,
-)
+from hydiprep.stages.spec import MASK, Section, Stage, Table, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.planning import Plan

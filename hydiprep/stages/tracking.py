@@ -7,14 +7,7 @@ from typing import TYPE_CHECKING
 
 from hydiprep.options import Option
 from hydiprep.settings import Settings
-from hydiprep.stages.spec import (
-    MASK,
-    Port,
-    Section,
-    Stage,
-    Task,
-    Upstream,
-)
+from hydiprep.stages.spec import MASK, Port, Section, Stage, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.bids.sidecar_reader import FinishedScan

@@ -97,7 +97,7 @@ def test_a_mistaken_covariate_is_refused_before_anything_is_overwritten(
 
 def test_a_scan_that_was_rerun_with_fewer_models_is_not_lost_silently(cohort):
     said = participant(*cohort, "--participant-label", "01", "--preprocessed", "--models", "shells")
-    assert "whose tensor, qspace, segmentation it leaves out" in said
+    assert "whose tensor, qspace, segmentation, tables it leaves out" in said
     group(cohort)
     assert "sub-01" in reported(cohort, "not-in-tables")
     differences = reported(cohort, "protocols-differ").splitlines()

@@ -79,6 +79,7 @@ def test_after_being_killed_at_several_points_a_rerun_gives_the_same_maps(bids, 
         so_far = checksums(out / "sub-01/dwi", "sub-*")
         if so_far.pop("sub-01_desc-qc_metrics.json", None):  # it gains the verdict at the end
             whole, own = (sidecar(o, "sub-01", "desc-qc_metrics") for o in (tmp_path / "calm", out))
+            whole["Findings"] = whole["PreprocessingFindings"]
             assert own.items() < whole.items() and "Verdict" not in own
         assert so_far.items() <= calm.items()
     participant(bids, out, *FULL)

@@ -87,7 +87,7 @@ def test_a_stated_model_is_obeyed_and_checked(tmp_path):
     low, high = sidecar(out, "sub-01", "desc-qc_metrics")["PoErrorRange"]
     error = white_po(out, "01") - 1
     assert error > 0.2 and low <= error <= high + 0.03
-    assert re.search("gaussian.*chi", first_warning(out, "sub-01", "noise-model-contradicted"))
+    assert re.search("gaussian.*chi", first_warning(out, "sub-01", "noise-floor-uncertain"))
 
 
 @pytest.mark.parametrize("kind", ["map", "scan"])

@@ -88,7 +88,7 @@ def test_a_run_opens_no_connection_and_writes_only_where_it_should(bids, tmp_pat
 def test_nprocs_bounds_every_pool(bids, tmp_path):
     process = start(bids, tmp_path / "out", *FULL, "--nprocs", "1", until="csd")
     (worker,) = psutil.Process(process.pid).children()
-    assert worker.num_threads() == 2  # the one that works, and the one that waits for the parent
+    assert worker.num_threads() == 1  # which also makes it safe to fork
     process.communicate()
 
 

@@ -99,7 +99,7 @@ def test_results_survive_dropped_inputs_and_a_clashing_selection(tmp_path):
     for acq in "abcd":
         add_run(bids, f"sub-01_ses-2_acq-{acq}")
 
-    def run(*options, status=0, acq="ab"):
+    def run(*options, acq="ab", **checks):
         (tmp_path / "filter.json").write_text(json.dumps({"dwi": {"acq": [None, *acq]}}))
         return participant(
             bids,
@@ -108,7 +108,7 @@ def test_results_survive_dropped_inputs_and_a_clashing_selection(tmp_path):
             "--bids-filter-file",
             tmp_path / "filter.json",
             *options,
-            status=status,
+            **checks,
         )
 
     run()
@@ -116,7 +116,7 @@ def test_results_survive_dropped_inputs_and_a_clashing_selection(tmp_path):
     first.unlink()
     first.symlink_to("dropped")
     shutil.rmtree(out / "sub-01/figures")
-    run("--session-label", 2)
+    run("--session-label", 2, pictures=True)
     assert list(out.glob("sub-01/figures/*ses-2*.webp"))
     said = run(status=1, acq="cd")
     assert "left as they are" in said and "already holds the results" in said

@@ -1,6 +1,7 @@
 """Running one scan's workflow, redoing only the stages that changed."""
 
 import logging
+import os
 import re
 import traceback
 from collections.abc import Callable
@@ -13,15 +14,13 @@ from nipype import Node, Workflow
 from hydiprep import __version__
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record, load_record
-from hydiprep.errors import explain
+from hydiprep.errors import DISK_FULL, explain
 from hydiprep.execution.cluster.slurm_plugin import RequestingSLURMPlugin
 from hydiprep.execution.local.jobs import FIGURES, Job
 from hydiprep.execution.local.lanes import map_in_lanes
 from hydiprep.execution.local.lanes_plugin import LanesPlugin
 from hydiprep.execution.logs import logging_to
-from hydiprep.findings import (
-    finding,
-)
+from hydiprep.findings import finding
 from hydiprep.numerics.blocks import use_resources
 from hydiprep.report.conclusion import conclude
 from hydiprep.report.figures import draw_figures
@@ -137,8 +136,10 @@ def _traceback(error: BaseException) -> str:
 def _cause(error: Exception) -> str:
     """Dig the sentence out of the tracebacks in which Nipype wraps it."""
     text = _traceback(error)
-    if full := re.search(r"No space left on device|Disk quota exceeded", text):
-        return finding("disk-full", reason=full[0])
+    # Only the text of an error reaches us from another process, so the system's words are sought.
+    for reason in map(os.strerror, DISK_FULL):
+        if reason in text:
+            return finding("disk-full", reason=reason)
     if ours := re.search(r"hydiprep\.errors\.StepError: (.+)", text):
         return ours[1]
     if command := re.search(r"Cmdline:\s+(\S+)", text):

@@ -16,10 +16,7 @@ from hydiprep.execution.local.jobs import FIGURES, Job
 from hydiprep.execution.local.pool import Pool
 from hydiprep.execution.request import Request
 from hydiprep.execution.subjects import SubjectFolder
-from hydiprep.findings import (
-    as_finding,
-    finding,
-)
+from hydiprep.findings import as_finding, finding
 from hydiprep.planning import Plan, Survey
 from hydiprep.report.methods import write_citation
 from hydiprep.stages import table_suffixes
