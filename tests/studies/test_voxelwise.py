@@ -1,7 +1,7 @@
 """From simulated scans of 20 patients and 20 controls to a finding on the skeleton."""
 
-import json
 import shutil
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -10,6 +10,8 @@ import pytest
 from nilearn.interfaces.fsl import get_design_from_fslmat
 from scipy import ndimage
 
+from hydiprep.bids.records import load_record
+from hydiprep.findings import finding
 from tests.browser import opened
 from tests.cases.cohorts import reported
 from tests.cases.permutations import outcome
@@ -140,8 +142,8 @@ def test_cores_and_stored_template_maps_change_nothing(study, copy):
 
 def test_scans_that_cannot_be_used_are_named(copy):
     out, group = copy
-    path = out / "sub-01/log/sub-01_record.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"faults": ["planted"]}))
+    fault = finding("diffusivity-impossible", md=900, bval_file="dwi.bval")
+    replace(load_record(out, "sub-01"), findings=[fault]).save(out)
     next(out.glob("sub-02/dwi/*from-dwi_to-MNI*xfm.nii.gz")).unlink()
     for label, slices in (("03", slice(30)), ("04", slice(45, None))):
         for path in out.glob(f"sub-{label}/dwi/*model-qspace*_dwimap.nii.gz"):
