@@ -117,7 +117,7 @@ class Settings:
     @property
     def option_files(self) -> list[Path]:
         """The files that ``options`` names. Those of a plugin's options are given as text."""
-        values = []
+        values: list[Any] = []
         for value in self.options.values():
             values += value if isinstance(value, tuple | list) else [value]
         paths = [Path(value).absolute() for value in values if isinstance(value, str | Path)]
