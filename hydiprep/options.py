@@ -37,7 +37,8 @@ class Option:
     aliases : tuple of str, optional
         Other flags for it.
     parameter : str, optional
-        The parameter of a model's fit that receives it, if that has another name.
+        The parameter of a model's fit that receives it, if that has another name. Only the
+        built-in models can have this, and only stages can have ``nargs``.
 
     Examples
     --------
@@ -79,6 +80,8 @@ class Option:
             value = _as_number(value)
         self.check(value)
         if self.kind == "path":
+            if not Path(value).is_file():
+                raise UsageError(f"{self.name} must be a file, and {value} is none.")
             return str(Path(value).absolute())  # a step runs in another folder
         return float(value) if self.is_real else value
 

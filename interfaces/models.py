@@ -1,11 +1,11 @@
 """An interface for each model. Its inputs are the fit's options, and its outputs the model's."""
 
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from nipype.interfaces.base import traits
+from nipype.interfaces.base import File, traits
 
 from hydiprep.bids import names
 from hydiprep.bids.scalar_maps import FITTED
@@ -30,6 +30,7 @@ _TRAITS = {
     "whole": traits.Int,
     "switch": traits.Bool,
     "text": traits.Str,
+    "path": partial(File, exists=True),
 }
 _GENERATED = "Model_"
 

@@ -90,7 +90,7 @@ def analyse_cohort(
     protocols, differences = audit.audit_protocols(cohort.members)
     results = Results(quality_table(cohort.members), protocols, [*differences, *cohort.findings])
     _write_overviews(folder, cohort, results)
-    gather_declared_tables(cohort, folder)
+    results.findings += gather_declared_tables(cohort, folder)
     _gather_measures(cohort, results)
 
     if saved is None:

@@ -244,8 +244,8 @@ class Model:
                 raise UsageError(
                     f"{self.name}'s fit has no parameter {option.name} for a user to set"
                 )
-            if option.nargs or option.parameter or option.kind == "path":
-                raise UsageError(f"{self.name}'s {option.name} must be one number, switch or text")
+            if option.nargs or option.parameter:
+                raise UsageError(f"{self.name}'s {option.name} cannot have nargs or a parameter")
             option.check(option.default)
 
     def _require_output(self, field: str, key: str | None, kinds: tuple[str, ...]) -> None:

@@ -137,7 +137,9 @@ class Plan:
         """Return a hash that changes with those, and with the code and the programs at hand."""
         plugins = filter(None, map(MODELS.plugin, filter(self.runs, MODELS)))
         code = code_digest(), [plugin.digest for plugin in plugins], self.segmenter
-        return _hash(self.input_digest(), code, self.steps, self.fields, self.warnings)
+        return _hash(
+            self.input_digest(), code, self.steps, self.fields, self.warnings, self._option_files()
+        )
 
     def is_done(self, out_dir: Path) -> bool:
         """Whether ``out_dir`` holds the whole result of this very plan."""
@@ -184,6 +186,7 @@ class Plan:
             ),
             "segmenter": self.segmenter if self.runs("segmentation") else None,
             "options": self._options(),
+            "option_files": self._option_files(),
         }
 
     def _options(self) -> dict[str, dict[str, Any]]:
@@ -198,6 +201,12 @@ class Plan:
                 ]
                 chosen[stage.name] = {option.name: self.settings.value(option) for option in own}
         return {name: values for name, values in chosen.items() if values}
+
+    def _option_files(self) -> dict[str, str]:
+        """Return a hash of each file that an option names, by which the group level compares it."""
+        values = [str(value) for own in self._options().values() for value in own.values()]
+        files = [value for value in values if Path(value).is_file()]
+        return {file: hashlib.sha256(Path(file).read_bytes()).hexdigest()[:8] for file in files}
 
     def _inner_bmax(self) -> int | None:
         tensor = MODELS["tensor"]

@@ -150,6 +150,31 @@ def test_a_package_has_an_option_and_feeds_the_tractography(tmp_path):
         assert cause in participant_process(bids, out, "--model-option", wrong, env=env, status=2)
 
 
+WITH_A_FILE = """
+import numpy as np
+from hydiprep.models import Model, Option, Output
+
+def fit(signal, gradients, table, po_bmax):
+    return {"value": np.full(len(signal), float(open(table).read()))}
+
+OPTIONS = Option("table", "path", "one number"), Option("po_bmax", "positive", "", default=1)
+MODEL = Model("read", "Read", fit, (Output("value", "1", "It"),), user_options=OPTIONS)
+"""
+
+
+def test_options_are_compared_by_their_files_and_hide_no_built_in_one(bids, tmp_path):
+    add_run(bids, "sub-02")
+    env, out = add_package(tmp_path / "site", "read", WITH_A_FILE), tmp_path / "out"
+    for label, b in (("01", 2500), ("02", 5000)):
+        (tmp_path / "number.txt").write_text(label)
+        options = ("--model-option", "read.table=number.txt", "--po-bmax", b)
+        options += ("--participant-label", label)
+        participant_process(bids, out, *FEW, "read", *options, env=env, cwd=tmp_path)
+    assert statistic(out, "sub-02", "tissue", "read", "value")["WM"] == 2
+    lines = printed(command("hydiprep", bids, out, "group"), "protocols-differ").splitlines()
+    assert {"read.table", "po_bmax"} <= {line.split()[1] for line in lines}
+
+
 def test_packages_that_fail_to_load_are_named_and_the_rest_run(bids, tmp_path):
     faults = {
         "absent": ("import no_such_library", "No module named 'no_such_library'"),

@@ -10,7 +10,6 @@ from hydiprep.cohort.tables.members import Member
 from hydiprep.cohort.tables.traits import level_of
 from hydiprep.findings import Finding, finding
 from hydiprep.stages import all_stages
-from hydiprep.stages.options import all_options
 from hydiprep.stages.spec import Comparison
 
 Protocol = dict[str, Any]  # a row of protocols.tsv
@@ -80,9 +79,12 @@ def _option_comparison(owner: str, name: str) -> Comparison:
         values = record.protocol.get("options", {}).get(owner, {})
         if name not in values:
             return None
-        return "not set" if values[name] is None else str(values[name])
+        text = "not set" if values[name] is None else str(values[name])
+        digest = record.protocol.get("option_files", {}).get(text)
+        return f"the file with the hash {digest}" if digest else text
 
-    column = name if name in all_options() else f"{owner}.{name}"
+    is_of_a_stage = any(stage.name == owner for stage in all_stages())
+    column = name if is_of_a_stage else f"{owner}.{name}"
     return Comparison(column, value, f"the results of {owner}; run every scan with one value")
 
 

@@ -3,24 +3,32 @@
 from collections import defaultdict
 from pathlib import Path
 
+from hydiprep.bids.dataset import listing
 from hydiprep.cohort.tables.measures import write_with_traits
-from hydiprep.cohort.tables.members import Cohort, Member
+from hydiprep.cohort.tables.members import Cohort, Member, prefixes_of
+from hydiprep.findings import Finding, finding
 from hydiprep.io.tables import format_cell, read_own_table
 from hydiprep.stages import table_suffixes
 from hydiprep.stages.tables import SCALAR_STATISTICS
 
 
-def gather_declared_tables(cohort: Cohort, folder: Path) -> None:
-    """Write each table under the name that it has after a scan's prefix."""
+def gather_declared_tables(cohort: Cohort, folder: Path) -> list[Finding]:
+    """Write each table under the name that it has after a scan's prefix. Name scans without it."""
+    findings = []
     for suffix in table_suffixes():
         if suffix == SCALAR_STATISTICS.suffix:
             continue  # `measures` gathers these, since they are harmonised and tested too.
-        written = {
-            _gather(cohort, members, folder / ending)
-            for ending, members in _members_by_table(cohort, suffix).items()
-        }
+        written = set()
+        for ending, members in _members_by_table(cohort, suffix).items():
+            written.add(_gather(cohort, members, folder / ending))
+            if lacking := sorted(set(prefixes_of(cohort.members)) - set(prefixes_of(members))):
+                table = ending.removesuffix(".tsv")
+                findings.append(
+                    finding("not-in-tables", segmentation=table, scans=listing(lacking))
+                )
         for outdated in {*folder.glob(f"*_{suffix}.tsv"), *folder.glob(f"{suffix}.tsv")} - written:
             outdated.unlink()
+    return findings
 
 
 def _members_by_table(cohort: Cohort, suffix: str) -> dict[str, list[Member]]:
