@@ -13,7 +13,7 @@ from hydiprep.io.streamlines import write_streamlines
 from hydiprep.models.floor import floor_treatment
 from hydiprep.models.microstructure.tensor import quick_tensor
 from hydiprep.models.orientation.responses import TissueSample
-from hydiprep.numerics.blocks import parallel_map, voxel_blocks
+from hydiprep.numerics.blocks import for_each_block
 from hydiprep.numerics.grid import Grid, regrid
 from hydiprep.numerics.harmonics import axis_angle
 from hydiprep.numerics.peaks import PeakFinder
@@ -68,9 +68,7 @@ def run(bench: Bench) -> None:
     peer = _extrapolated(bench, 10_000, "sh2peaks", bench.save("fod", fod), folder / "peaks.nii")
     find, coefficients = PeakFinder(8, 0.25), np.ascontiguousarray(own.result["fod"])
     own = timed(
-        lambda: parallel_map(
-            lambda block: find(coefficients[block]), voxel_blocks(*coefficients.shape)
-        ),
+        lambda: for_each_block(lambda block: find(coefficients[block]), *coefficients.shape),
         repeats=2,
     )
     report_race("Peaks against `sh2peaks`", own.seconds, peer, "≥ 10")

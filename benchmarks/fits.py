@@ -19,7 +19,7 @@ from benchmarks.harness import PAPER, Bench, Cost, report, report_race, timed
 from hydiprep import models
 from hydiprep.acquisition import Gradients
 from hydiprep.models.microstructure.cylinder import cylinder_attenuation
-from hydiprep.numerics.blocks import parallel_map, voxel_blocks
+from hydiprep.numerics.blocks import for_each_block
 from hydiprep.simulate.schemes import cartesian, raguin
 from hydiprep.simulate.tissues import add_noise, random_axes
 from hydiprep.validation.raguin import cylinders
@@ -186,7 +186,7 @@ def _against_the_machine(brain: np.ndarray) -> None:
     def products(block: slice) -> None:
         (brain[block] @ first)[:, -45:] @ second
 
-    alone = timed(lambda: parallel_map(products, voxel_blocks(*brain.shape)), 1, 5)
+    alone = timed(lambda: for_each_block(products, *brain.shape), 1, 5)
     report(
         "`dsi`'s matrix products, of the machine's float32 rate",
         work / alone.seconds / peak,

@@ -33,9 +33,9 @@ BUILT_IN_MODELS = {
 BUILT_IN_STAGES = (
     "preproc",
     "models",
+    "registration",
     "segmentation",
     "tracking",
-    "registration",
     "anat",
     "anatspace",
     "regions",
@@ -99,6 +99,7 @@ class Settings:
     noddi_diso: float | None = None
     tissue_state: str = "auto"
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    tissue_features: str = "auto"
 
     def ignores(self, correction: str) -> bool:
         """Whether a correction is left out, by ``ignore`` or by ``preprocessed``."""

@@ -1,13 +1,13 @@
 # For: babs init --container-name hydiprep-1-1-0 --container-config babs.yaml \
 #        --processing-level subject --queue slurm ...
 # Set origin_url, script_preamble and job_compute_space for your site.
+# BABS does not act on required_files. To leave out subjects without a diffusion scan, list the
+# others in the file of --list-sub-file.
 input_datasets:
   BIDS:
     is_zipped: false
     origin_url: /path/to/your/datalad/dataset
     path_in_babs: inputs/data/BIDS
-    required_files:
-      - "dwi/*_dwi.nii*"
 
 bids_app_args:
   $SUBJECT_SELECTION_FLAG: "--participant-label"

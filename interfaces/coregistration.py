@@ -17,9 +17,8 @@ from hydiprep.models.microstructure.tensor import inner_volumes, quick_tensor
 from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import transform_points
 from hydiprep.numerics.sampling import inside, sample_linear
-from hydiprep.preproc.coregistration import coregister, mirrored
+from hydiprep.preproc.coregistration import LEAST_EXPLAINED, coregister, mirrored
 
-_LEAST_EXPLAINED = 0.3  # real heads give 0.5 and more, and a wrong position under 0.2
 _LEAST_COVERED = 0.3
 # A real head explains about 0.75 of its T1w, and 0.47 of the mirror image.
 _SURELY_UNMIRRORED, _MIRROR_MARGIN = 0.7, 0.1
@@ -58,13 +57,13 @@ class Coregister(SeriesStep):
         failure = None
         if found.covered < _LEAST_COVERED:
             failure = f"it covers only {found.covered:.0%} of the brain"
-        elif found.explained < _LEAST_EXPLAINED:
+        elif found.explained < LEAST_EXPLAINED:
             failure = f"the series explains only {max(found.explained, 0):.0%} of its detail"
         if found.explained < _SURELY_UNMIRRORED:
             centre = np.argwhere(self._mask).mean(axis=0)
             flipped = mirrored(own_grid, transform_points(found.matrix @ grid.affine, centre))
             rival = coregister(image, flipped, contrasts, grid, self._mask).explained
-            if rival > max(found.explained + _MIRROR_MARGIN, _LEAST_EXPLAINED):
+            if rival > max(found.explained + _MIRROR_MARGIN, LEAST_EXPLAINED):
                 failure = "it fits better mirrored, so it or the series has left and right swapped"
         report: dict[str, Any] = {
             "Image": source.name,

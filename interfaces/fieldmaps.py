@@ -8,6 +8,7 @@ from nipype.interfaces.base import File, traits
 
 from hydiprep.bids.blips import polarity_by_name
 from hydiprep.bids.parts import part_of, sibling
+from hydiprep.checks.distortion import Witnesses
 from hydiprep.checks.origins import Origins, numbered
 from hydiprep.errors import InputError, UsageError
 from hydiprep.findings import Finding, finding, sidecar_fields
@@ -15,12 +16,15 @@ from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.corrections import phase_trait, slice_axis_trait
 from hydiprep.interfaces.ports import needed, optional, results
 from hydiprep.io.images import Image, write_image
+from hydiprep.io.volumes import read_volume
 from hydiprep.numerics.sampling import inside, sample_linear
 from hydiprep.preproc.bands import bands
 from hydiprep.preproc.distortion import blips, gradient_echo
 from hydiprep.preproc.distortion.field import carry_field, unwarp
 
-_LEAST_COVERED, _NEARLY_ALL = 0.25, 0.98
+# Shares of the brain that a field map covers: too little to use, enough for no warning, and all.
+_LEAST_COVERED, _MOSTLY_COVERED, _NEARLY_ALL = 0.25, 0.95, 0.98
+_MOST_WEIGHTED = 12  # volumes; enough for a mean image and for a tensor
 _LEAST_ALIGNED = 0.15  # of the magnitude's detail
 
 
@@ -43,6 +47,8 @@ class _EstimateFieldInputSpec(SeriesInputSpec):
     screening_findings = traits.Dict(desc="from MergeRuns, for the run of each volume")
     sound_b0s = traits.Dict(desc="from MergeRuns; one of these stands in for a b0 that it dropped")
     slice_axis = slice_axis_trait()
+    anat_file = optional("a T1w or T2w; a field that makes the series fit it worse is not applied")
+    is_human = traits.Bool(False, usedefault=True, desc="without that, the template is the witness")
 
 
 class _EstimateFieldOutputSpec(StepOutputSpec):
@@ -75,6 +81,8 @@ class EstimateField(SeriesStep):
                 field, sidecar = self._from_echoes(source, own, firsts[-1], phase)
             else:
                 field, sidecar = self._from_blips(source, own, firsts[-1], phase, origins, number)
+            if "Unused" not in sidecar:
+                field, sidecar = self._witnessed(field, sidecar, own, firsts[-1], phase)
             fields.append(field)
             sidecars.append(
                 sidecar | {"Runs": [origins.images[r].name for r in np.unique(origins.runs[own])]}
@@ -105,6 +113,43 @@ class EstimateField(SeriesStep):
             )
         outputs = {"field_file": paths[0], "field_of_volume": which.tolist()}
         return outputs | ({"phase": phase.tolist()} if self._given("phase") else {})
+
+    def _witnessed(
+        self,
+        field: np.ndarray,
+        sidecar: dict[str, Any],
+        own: np.ndarray,
+        first: int,
+        phase: np.ndarray,
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Return the field and its sidecar, or no field if an independent image contradicts it."""
+        chosen = [first, *self._weighted_like(own, first, phase)]
+        series = np.stack([self._image.volume(k) for k in chosen], axis=3)
+        witnesses = Witnesses(
+            series, self._gradients.select(np.array(chosen)), self._grid, phase[first]
+        )
+        testimony = None
+        if path := self._given("anat_file"):
+            testimony = witnesses.anatomy(field, Path(path).name, *read_volume(Path(path)))
+        if not testimony and self.inputs.is_human:
+            edges = sidecar.get("EdgeAgreement")
+            testimony = witnesses.template(field, bool(edges and edges["After"] > edges["Before"]))
+        if not testimony:
+            return field, sidecar
+        witness, before, after, _ = testimony
+        sidecar = sidecar | {"Witness": {"Image": witness, "Before": before, "After": after}}
+        if not testimony.contradicts:
+            return field, sidecar
+        reason = f"the field lowers the fit to {witness} from {before:.2f} to {after:.2f}"
+        cure = "Check the phase encoding, and whether the scanner has corrected the series already."
+        refusal = finding("distortion-not-corrected", reason=reason, cure=cure)
+        return np.zeros_like(field), sidecar | {"Unused": reason} | sidecar_fields([refusal])
+
+    def _weighted_like(self, own: np.ndarray, first: int, phase: np.ndarray) -> np.ndarray:
+        """Return some volumes of the lowest b that share a b0's phase encoding."""
+        alike = own & (phase == phase[first]).all(axis=1)
+        volumes = np.concatenate([band[alike[band]] for band in bands(self._gradients)[1:]])
+        return volumes[:_MOST_WEIGHTED]
 
     def _sources(self) -> list[dict[str, Any]]:
         if sources := self._given("field_sources"):
@@ -166,6 +211,7 @@ class EstimateField(SeriesStep):
             "Method": "OppositePhaseEncoding",
             "From": files,
             "DifferenceLeft": found.left,
+            "EdgeAgreement": dict(zip(("Before", "After"), found.edges, strict=True)),
         }
         if guess:
             sidecar["Polarity"] = f"Not stated. A positive field moves {files[0]} up its phase axis"
@@ -176,6 +222,12 @@ class EstimateField(SeriesStep):
         elif not found.helps(mask):
             sidecar["Unused"] = "no field made the two b0s agree better, beyond their noise"
             cure = f"Check the phase encoding of {files[1]}."
+            warnings.append(
+                finding("distortion-not-corrected", reason=sidecar["Unused"], cure=cure)
+            )
+        elif found.follows_contrast:
+            sidecar["Unused"] = "the two b0s agree in shape, and differ only in contrast"
+            cure = "If the scanner has corrected them already, pass --ignore fieldmaps."
             warnings.append(
                 finding("distortion-not-corrected", reason=sidecar["Unused"], cure=cure)
             )
@@ -221,32 +273,33 @@ class EstimateField(SeriesStep):
         self, source: dict[str, Any], own: np.ndarray, first: int, phase: np.ndarray
     ) -> tuple[np.ndarray, dict[str, Any]]:
         echoes, name = source["echoes"], Path(source["echoes"]["maps"][0]).name
-        magnitude, *maps = (
-            np.nan_to_num(Image(path).volume(0), posinf=0, neginf=0)
-            for path in (echoes["magnitude"], *echoes["maps"])
-        )
+        maps = [_finite_volume(path) for path in echoes["maps"]]
         if echoes.get("echo_spacing"):
             turns = [gradient_echo.to_radians(own, echoes.get("turn")) for own in maps]
             values = turns[0] if len(turns) == 1 else turns[1] - turns[0]
         else:
             values = maps[0] * np.float32(echoes["hz_per_unit"])
-        alike = own & (phase == phase[first]).all(axis=1)
-        weighted = next(
-            (b[alike[b]] for b in bands(self._gradients)[1:] if alike[b].any()), [first]
-        )
-        mean = np.mean([self._image.volume(k) for k in weighted[:12]], axis=0)
+        own_grid = Image(echoes["maps"][0]).grid
+        measured = np.any([gradient_echo.measured_voxels(own) for own in maps], axis=0)
+        sidecar: dict[str, Any] = {"Units": "Hz", "Method": "GradientEcho", "From": [name]}
+        if not echoes["magnitude"]:
+            field, covered = gradient_echo.field_without_magnitude(
+                values, echoes.get("echo_spacing"), own_grid, self._grid, self._mask, measured
+            )
+            return _unaligned(field, covered, sidecar, source.get("guess"))
+        weighted = self._weighted_like(own, first, phase).tolist() or [first]
+        mean = np.mean([self._image.volume(k) for k in weighted], axis=0)
         found = gradient_echo.field_from_echoes(
             values,
             echoes.get("echo_spacing"),
-            magnitude,
-            Image(echoes["magnitude"]).grid,
+            _finite_volume(echoes["magnitude"]),
+            own_grid,
             np.stack([self._image.volume(first), mean], axis=3),
             self._grid,
             self._mask,
             phase[first],
-            np.any([gradient_echo.measured_voxels(own) for own in maps], axis=0),
+            measured,
         )
-        sidecar: dict[str, Any] = {"Units": "Hz", "Method": "GradientEcho", "From": [name]}
         if source.get("guess") and found.fits[2] > found.fits[1]:
             phase[own] *= -1
             found = found._replace(fits=(found.fits[0], found.fits[2], found.fits[1]))
@@ -268,6 +321,24 @@ class EstimateField(SeriesStep):
         return found.field, sidecar | sidecar_fields(warnings + _coverage(name, found.covered))
 
 
+def _finite_volume(path: str) -> np.ndarray:
+    return np.nan_to_num(Image(path).volume(0), posinf=0, neginf=0)
+
+
+def _unaligned(
+    field: np.ndarray, covered: float, sidecar: dict[str, Any], is_sign_unknown: bool | None
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Return the field of a map without a magnitude image, which cannot settle a polarity."""
+    name = sidecar["From"][0]
+    if covered >= _LEAST_COVERED and not is_sign_unknown:
+        findings = [finding("fieldmap-without-magnitude", file=name), *_coverage(name, covered)]
+        return field, sidecar | {"Aligned": False} | sidecar_fields(findings)
+    lack = "the series states no polarity" if is_sign_unknown else "its header puts it elsewhere"
+    reason = f"{name} has no magnitude image, and {lack}"
+    refusal = finding("distortion-not-corrected", reason=reason, cure="Add its magnitude image.")
+    return np.zeros_like(field), sidecar | {"Unused": reason} | sidecar_fields([refusal])
+
+
 def _ordinal(number: int) -> str:
     return str(number + 1) if number else ""
 
@@ -275,4 +346,6 @@ def _ordinal(number: int) -> str:
 def _coverage(name: str, share: float) -> list[Finding]:
     if share >= _NEARLY_ALL:
         return []
+    if share >= _MOSTLY_COVERED:
+        return [finding("fieldmap-nearly-complete", share=1 - share, file=name)]
     return [finding("fieldmap-incomplete", share=1 - share, file=name)]

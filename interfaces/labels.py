@@ -3,24 +3,23 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from nipype.interfaces.base import isdefined, traits
 
 from hydiprep.anatomy import Label
-from hydiprep.anatomy.labels.images import (
-    lost_between_voxels,
-    read_label_image,
-    read_own_labels,
-    write_labels,
-)
+from hydiprep.anatomy.labels.checks import check_sides, check_table
+from hydiprep.anatomy.labels.coverage import covered_by
+from hydiprep.anatomy.labels.images import LabelImage
+from hydiprep.anatomy.labels.naming import read_own_labels, write_labels
 from hydiprep.bids import names
 from hydiprep.bids.dataset import listing
-from hydiprep.errors import UsageError
+from hydiprep.errors import InputError, UsageError
 from hydiprep.findings import finding, sidecar_fields
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
 from hydiprep.interfaces.ports import as_paths, files, needed, one_or_more, optional, result
+from hydiprep.io.atomic import write_json
 from hydiprep.io.images import Image, read_on_grid
 from hydiprep.io.text import read_json
 from hydiprep.numerics.grid import Grid, transform_points
@@ -43,8 +42,17 @@ class SegmentationsInputSpec(StepInputSpec):
         return described, digest
 
 
-def read_segmentations(inputs: Any, grid: Grid) -> Iterator[tuple[str, np.ndarray, list[Label]]]:
-    """Yield the name, the image and the labels of each segmentation among a step's inputs."""
+class Segmentation(NamedTuple):
+    """``coverage`` is the field of that name in the image's sidecar, if it has one."""
+
+    name: str
+    image: np.ndarray
+    labels: list[Label]
+    coverage: dict[str, list[float]]
+
+
+def read_segmentations(inputs: Any, grid: Grid) -> Iterator[Segmentation]:
+    """Yield each segmentation among a step's inputs."""
     if isdefined(inputs.dseg_files):
         images = as_paths(inputs.dseg_files)
     elif isdefined(inputs.segmentations):
@@ -58,7 +66,9 @@ def read_segmentations(inputs: Any, grid: Grid) -> Iterator[tuple[str, np.ndarra
     if len(tables) != len(images) or len(set(called)) < len(images):
         raise UsageError("each of dseg_files needs a name of its own, and one of labels_files.")
     for name, path, table in zip(called, images, tables, strict=True):
-        yield name, read_on_grid(path, grid).astype(np.int32), read_own_labels(table)
+        image, sidecar = read_on_grid(path, grid, np.float64), names.beside(path, ".json")
+        coverage = read_json(sidecar).get("Coverage", {}) if sidecar.exists() else {}
+        yield Segmentation(name, image.astype(np.int32), read_own_labels(table), coverage)
 
 
 class LabelOutputSpec(StepOutputSpec):
@@ -87,15 +97,21 @@ class _ImportLabelsInputSpec(StepInputSpec):
     coregistration_file = optional("Coregister's quality_file, for labels on an anatomical image")
 
 
+class _ImportLabelsOutputSpec(LabelOutputSpec):
+    refusal_file = result(
+        "seg-{seg}_desc-refusal_metrics.json", "why the image was not used, if so", always=False
+    )
+
+
 class ImportLabels(LabelStep):
     """Bring an atlas, or regions drawn on the scan or on its T1w, onto the scan's grid."""
 
     input_spec = _ImportLabelsInputSpec
-    output_spec = LabelOutputSpec
+    output_spec = _ImportLabelsOutputSpec
 
     def _run(self) -> None:
         mask, source = Image(self.inputs.mask_file), Path(self.inputs.label_file)
-        points = mask.grid.points()
+        name, points = self.inputs.seg, mask.grid.points()
         if self.inputs.in_template:
             if not self._given("transform_file"):
                 return
@@ -104,19 +120,31 @@ class ImportLabels(LabelStep):
             if (alignment := read_json(Path(path)))["AlignmentFailure"]:
                 return
             points = transform_points(np.array(alignment["Affine"]), points)
-        image, labels = read_label_image(source, points)
-        brain, warnings = mask.read_volume() > 0, []
-        image *= brain
-        if lost := lost_between_voxels(source, image[brain], points[:, brain]):
-            empty = listing([label.name for label in labels if label.value in lost])
-            warnings.append(finding("label-empty", file=source.name, labels=empty))
+        brain = mask.read_volume() > 0
+        try:
+            supplied = LabelImage(source)
+            findings = check_table(supplied)
+            check_sides(supplied, points[0][brain])
+        except InputError as error:
+            refusal = finding("labels-refused", file=Path(error.path).name, problem=error.problem)
+            self._keep(
+                write_json(self._output("refusal_file", seg=name), sidecar_fields([refusal]))
+            )
+            return
+
+        image = supplied.at(points) * brain
+        if lost := supplied.lost_between_voxels(image[brain], points[:, brain]):
+            empty = listing([label.name for label in supplied.labels if label.value in lost])
+            findings.append(finding("label-empty", file=source.name, labels=empty))
         elif not image.any():
-            warnings.append(finding("labels-outside-brain", file=source.name))
+            findings.append(finding("labels-outside-brain", file=source.name))
         self._keep_labels(
-            self.inputs.seg,
+            name,
             image,
-            labels,
+            supplied.labels,
             mask.grid,
             Description=f"From {source.name}",
-            **sidecar_fields(warnings),
+            Content=supplied.digest,
+            Coverage=supplied.coverage(covered_by(points, brain)),
+            **sidecar_fields(findings),
         )

@@ -13,17 +13,20 @@ from hydiprep.checks.origins import Origins
 from hydiprep.checks.screening import Screening
 from hydiprep.checks.values import unwrap_values
 from hydiprep.errors import InputError, UsageError
-from hydiprep.findings import sidecar_fields
+from hydiprep.findings import Finding, finding, sidecar_fields
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
 from hydiprep.interfaces.ports import files, optional
 from hydiprep.io.images import Image, read_mask, write_image
 from hydiprep.numerics.grid import Grid
+from hydiprep.numerics.sampling import inside, sample_cubic, sample_linear
 from hydiprep.preproc import brain_mask
 from hydiprep.preproc.intensity.merge import intensity_scales, patch_gaps
 
+_EDGE_MARGIN = 0.51  # in voxels; a run has signal out to the edges of its outermost voxels
+
 
 class _MergeRunsInputSpec(StepInputSpec):
-    dwi_files = files("runs on one grid", mandatory=True)
+    dwi_files = files("runs on one grid, or on grids that are a little apart", mandatory=True)
     bval_files = files("the b-values of each", mandatory=True)
     bvec_files = files("the directions of each, or its .b table", mandatory=True)
     source_files = files("the runs as the user knows them, if dwi_files were made from those")
@@ -60,25 +63,17 @@ class MergeRuns(Step):
 
     def _run(self) -> dict[str, Any]:
         images = [Image(path) for path in self.inputs.dwi_files]
-        grid, (origins, gradients) = images[0].grid, self._choose_volumes(images)
-        series = np.empty((*grid.shape, len(gradients)), np.float32, order="F")
-        for run, image in enumerate(images):
-            places = dict(
-                zip(
-                    origins.volumes[origins.runs == run],
-                    np.flatnonzero(origins.runs == run),
-                    strict=True,
-                )
-            )
-            for index, volume in enumerate(image.volumes()):
-                if index in places:
-                    series[..., places[index]] = volume
-        gaps, scan = patch_gaps(series), Screening(series, gradients, origins)
+        origins, gradients = self._choose_volumes(images)
+        grid = images[origins.runs[np.argmax(gradients.is_b0)]].grid
+        series, unseen, findings = _read_runs(images, origins, grid)
+        gaps, scan = patch_gaps(series) | unseen, Screening(series, gradients, origins, findings)
         if self.inputs.screen:
-            mask, scales, turned = self._screen(scan, images)
+            mask, scales, turned = self._screen(scan, images, grid)
+            gaps |= scan.padding
             np.moveaxis(gaps, self.inputs.slice_axis, 0)[scan.lost_slices] = True
         else:
             mask, lengths, turned = self._mask(scan, grid), np.bincount(origins.runs), False
+            scan.match_gain_profiles(mask, grid.zooms, self._given("phase"))
             scales = intensity_scales(
                 series,
                 gradients,
@@ -97,7 +92,7 @@ class MergeRuns(Step):
         if phase := self._given("phase"):
             results["phase"] = [phase[k] for k in scan.kept]
         b0s = scan.origins.select(scan.gradients.is_b0)
-        findings = {"DroppedVolumes": scan.dropped, "RunAxesFixed": turned}
+        changes = {"DroppedVolumes": scan.dropped, "RunAxesFixed": turned}
         return results | {
             "bval_file": bval_file,
             "bvec_file": bvec_file,
@@ -106,24 +101,26 @@ class MergeRuns(Step):
                 image.name: b0s.volumes[b0s.runs == run].tolist()
                 for run, image in enumerate(b0s.images)
             },
-            "screening_findings": scan.origins.describe()
-            | findings
-            | sidecar_fields(scan.findings),
+            "screening_findings": scan.origins.describe() | changes | sidecar_fields(scan.findings),
         }
 
-    def _screen(self, scan: Screening, images: list[Image]) -> tuple[np.ndarray, np.ndarray, bool]:
+    def _screen(
+        self, scan: Screening, images: list[Image], grid: Grid
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
         """Return the mask, the gains, and whether any run's axes were corrected."""
-        grid, axis = images[0].grid, self.inputs.slice_axis
+        axis = self.inputs.slice_axis
         ends = np.cumsum(np.bincount(scan.origins.runs, minlength=len(images)))
         for image, source, run in zip(
             images, scan.origins.images, np.split(scan.series, ends[:-1], axis=3), strict=True
         ):
-            if image.path == source and run.size:
+            if image.path == source and run.size and image.grid.matches(grid):
                 scan.findings += unwrap_values(run, image)
         scan.drop_blank_volumes()
         scan.drop_copies()
         mask, count = self._mask(scan, grid), len(scan.gradients)
         scan.look_for_clipping(mask)
+        scan.look_for_padding(mask)
+        scan.match_gain_profiles(mask, grid.zooms, self._given("phase"))
         scales = scan.level_gains(grid, mask, axis, self.inputs.drift)
         if len(scan.gradients) < count:
             mask = self._mask(scan, grid)
@@ -147,8 +144,10 @@ class MergeRuns(Step):
         )
         taken, bvals, bvecs = [], [], []
         for run, image in enumerate(images):
-            if not image.grid.matches(images[0].grid):
-                raise InputError(image.path, f"is not on the grid of {images[0].path.name}.")
+            if not image.grid.is_near(images[0].grid):
+                raise InputError(
+                    image.path, f"is not on or near the grid of {images[0].path.name}."
+                )
             table = read_table(bval_files[run], bvec_files[run], image, threshold)
             chosen = np.isin(table.volumes, wanted[run] if wanted else table.volumes)
             taken.append(table.volumes[chosen])
@@ -159,3 +158,32 @@ class MergeRuns(Step):
             raise InputError(bval_files[0], "has no b0 volume. Add one.")
         runs = np.repeat(np.arange(len(taken)), list(map(len, taken)))
         return Origins(sources, bval_files, bvec_files, runs, np.concatenate(taken)), gradients
+
+
+def _read_runs(
+    images: list[Image], origins: Origins, grid: Grid
+) -> tuple[np.ndarray, np.ndarray, list[Finding]]:
+    """Return the chosen volumes on one grid, the voxels that some run lacks, and what was moved."""
+    series = np.empty((*grid.shape, len(origins.runs)), np.float32, order="F")
+    unseen, findings = np.zeros(grid.shape, bool), []
+    for run, image in enumerate(images):
+        places = np.flatnonzero(origins.runs == run)
+        place_of = dict(zip(origins.volumes[places].tolist(), places, strict=True))
+        voxels = None if image.grid.matches(grid) else image.grid.voxels_at(grid.points())
+        if voxels is not None:
+            unseen |= ~inside(voxels, image.grid.shape, _EDGE_MARGIN)
+            findings.append(finding("run-resampled", file=origins.images[run].name))
+        for index, volume in enumerate(image.volumes()):
+            if index in place_of:
+                series[..., place_of[index]] = volume if voxels is None else _moved(volume, voxels)
+    return series, unseen, findings
+
+
+def _moved(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Interpolate a volume. Gaps stay gaps, and magnitudes stay positive."""
+    is_gap = ~np.isfinite(volume)
+    finite = volume.copy()
+    patch_gaps(finite[..., None])
+    moved = np.maximum(sample_cubic(finite, voxels), finite.min())
+    moved[sample_linear(is_gap, voxels) > 0.5] = np.nan
+    return moved

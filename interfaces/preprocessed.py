@@ -9,9 +9,10 @@ from nipype.interfaces.base import File, traits
 from hydiprep import preproc
 from hydiprep.acquisition import write_gradients
 from hydiprep.checks.corrections import judge_corrections, steps_left_undone
+from hydiprep.checks.masks import judge_own_mask, judge_supplied_mask, judge_voxel_size
 from hydiprep.checks.origins import Origins
 from hydiprep.errors import UsageError
-from hydiprep.findings import read_findings, sidecar_fields
+from hydiprep.findings import Finding, read_findings, sidecar_fields
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.corrections import read_motion
 from hydiprep.interfaces.ports import optional, result
@@ -23,7 +24,7 @@ from hydiprep.models import MODELS, estimate_free_water
 from hydiprep.numerics.shapes import brain_length, voxels_in
 from hydiprep.preproc import quality
 from hydiprep.preproc.bands import bands
-from hydiprep.preproc.mask import mean_volume
+from hydiprep.preproc.mask import dark_share, mean_volume
 
 
 class _BrainMaskInputSpec(SeriesInputSpec):
@@ -55,6 +56,7 @@ class BrainMask(SeriesStep):
             series, gradients, self._grid.zooms, flatten=self.inputs.correct_gain
         )
         b0 = mean_volume(series, gradients.is_b0)
+        findings = self._judge(series, brain, supplied) + judge_voxel_size(brain, self._grid.zooms)
         # A signal that does not decay is noise, in a vessel or in bone, and would give wild maps.
         brain &= b0 > mean_volume(series, ~gradients.is_b0)
         mask = read_mask(Path(supplied), self._grid) if supplied else brain
@@ -76,6 +78,7 @@ class BrainMask(SeriesStep):
         sidecar = {
             "Type": "Brain",
             "Description": f"From {Path(supplied).name}" if supplied else "Made from the series",
+            **sidecar_fields(findings),
         }
         self._keep_image(self._output("mask_file"), mask, self._grid, **sidecar)
         signal = voxels_in(series, brain)
@@ -92,6 +95,13 @@ class BrainMask(SeriesStep):
             )
         water = estimate_free_water(signal, gradients)._asdict() if measurable else {}
         return {"water": water}
+
+    def _judge(self, series: np.ndarray, brain: np.ndarray, supplied: str | None) -> list[Finding]:
+        zooms = self._grid.zooms
+        if supplied:
+            mask = read_mask(Path(supplied), self._grid)
+            return judge_supplied_mask(mask, brain, zooms, Path(supplied).name)
+        return judge_own_mask(dark_share(series, self._gradients, brain, zooms))
 
 
 class _CheckGradientsInputSpec(SeriesInputSpec):
@@ -131,6 +141,7 @@ class _FinishPreprocessingInputSpec(SeriesInputSpec):
     noise_findings = traits.Dict(desc="from EstimateNoise; without it the noise is taken as Rician")
     screening_findings = traits.Dict(desc="from MergeRuns")
     raw_file = optional("the merged series before any correction, for the report")
+    outlier_findings = traits.Dict(desc="from ReplaceOutliers")
     phase_findings = traits.Dict(desc="from RemovePhase")
     motion_file = optional("from EstimateMotion; the directions are rotated by it")
     scales = traits.List(traits.Float, desc="from MergeRuns")
@@ -178,7 +189,7 @@ class FinishPreprocessing(SeriesStep):
             self._given("verdict"),
         )
         metrics["NoiseSource"], findings = inputs.noise_source, []
-        for step in ("screening", "phase", "noise"):
+        for step in ("screening", "phase", "noise", "outlier"):
             metrics |= self._given(f"{step}_findings", {})
             findings += read_findings(self._given(f"{step}_findings", {}))
         origins = Origins.from_quality(metrics, self._image.path, len(gradients))

@@ -7,9 +7,10 @@ from typing import Any
 
 from nipype.interfaces.base import File, traits
 
+from hydiprep.bids import names
 from hydiprep.bids.derivatives import describe_dataset
 from hydiprep.bids.records import Record, subject_records
-from hydiprep.bids.replacement import reason_to_keep, retire_regrouped
+from hydiprep.bids.replacement import reason_to_keep, require_same_dataset, retire_regrouped
 from hydiprep.errors import UsageError
 from hydiprep.interfaces.base import Step, StepInputSpec, StepOutputSpec
 from hydiprep.report.conclusion import conclude
@@ -45,7 +46,8 @@ class StartSubject(_Recording):
     def _run(self) -> dict[str, Any]:
         out_dir, bids_dir = Path(self.inputs.out_dir), Path(self.inputs.bids_dir)
         records: Sequence[Record] = self.inputs.records
-        reasons = [reason_to_keep(out_dir, record, bids_dir) for record in records]
+        require_same_dataset(out_dir, bids_dir, [names.entities(records[0].prefix)["sub"]])
+        reasons = [reason_to_keep(out_dir, record, records, bids_dir) for record in records]
         for record, reason in zip(records, reasons, strict=True):
             if reason and record.status != "failed":
                 raise UsageError(f"{record.prefix}: {reason}")
@@ -77,10 +79,7 @@ class FinishScan(_Recording):
         out_dir, record = Path(self.inputs.out_dir), deepcopy(self.inputs.record)
         stages = zip(self.inputs.fingerprints.items(), self.inputs.published, strict=True)
         for (name, fingerprint), paths in stages:
-            record.stages[name] = {
-                "fingerprint": fingerprint,
-                "files": [Path(path).name for path in paths],
-            }
+            record.set_stage(out_dir, name, fingerprint, [Path(path).name for path in paths])
         conclude(out_dir, record)
         draw_figures(out_dir, record)
         return {"prefix": record.prefix}

@@ -19,8 +19,6 @@ from hydiprep.models import MODELS
 from hydiprep.models.microstructure.tensor import INNER_BMAX, inner_volumes, quick_tensor
 from hydiprep.numerics import shapes
 
-_MOST_VOXELS = 40_000
-
 
 class _ReviewInputSpec(SeriesInputSpec):
     quality_file = optional("desc-qc_metrics.json, for the noise and the names of the runs")
@@ -49,12 +47,8 @@ class Review(SeriesStep):
         quality = read_json(Path(path)) if (path := self._given("quality_file")) else {}
         origins = Origins.from_quality(quality, self._image.path, len(gradients))
         signal = self._image.read_masked(mask)
-        # At the brain's edge, the slightest misalignment gives a large residual.
-        core = shapes.strip_rim(mask, 1.5)[mask]
-        some = np.flatnonzero(core) if core.any() else np.arange(len(core))
-        some = some[:: 1 + len(some) // _MOST_VOXELS]
-        slices = np.nonzero(mask)[axis][some]
-        found = residuals.measure_residuals(signal[some], gradients, slices, mask.shape[axis])
+        some = residuals.inner_voxels(mask)
+        found = residuals.residuals_of_brain(signal, gradients, mask, axis)
         sigma, denoised = quality.get("NoiseSigma", 0), bool(self._metadata.get("Denoised"))
         findings = judge_fit_of_tables(signal[some], gradients, origins, sigma, denoised)
         figures: dict[str, Any] = {"Causes": [own for own in findings if own.explains_others]}

@@ -11,8 +11,11 @@ from nipype.interfaces import fsl
 from nipype.interfaces.base import File, traits
 
 from hydiprep.anatomy import Label, segment_tissues
+from hydiprep.anatomy.labels.coverage import covered_by
+from hydiprep.anatomy.segmentation.anatomical_prior import tissue_coverage, with_template_prior
 from hydiprep.anatomy.segmentation.hmrf import (
     BY_RISING_PO,
+    LEAST_B_FOR_PO,
     LEAST_PO_CONTRAST,
     TISSUES,
     po_contrast,
@@ -69,6 +72,10 @@ class _TissuesOutputSpec(LabelOutputSpec):
     csf_file = result("seg-tissue_label-CSF_probseg.nii", "the probability of CSF")
 
 
+class _AnatomyInputSpec(StepInputSpec):
+    transform_file = optional("Register's from_template_file, if the template is the built-in one")
+
+
 class _Tissues(LabelStep):
     output_spec: type = _TissuesOutputSpec
 
@@ -87,6 +94,11 @@ class _Tissues(LabelStep):
             "Description": f"Three classes of {what}, by {_SEGMENTERS[segmenter]}",
             **findings,
         }
+        if path := self._given("transform_file"):
+            points = np.moveaxis(Image(path).read(), 3, 0)
+            probabilities = with_template_prior(probabilities, points)
+            coverage = tissue_coverage(covered_by(points, probabilities.sum(axis=3) > 0))
+            sidecar |= {"TemplatePrior": True, "Coverage": coverage}
         for index, tissue in enumerate(TISSUES):
             self._keep_image(
                 self._output(f"{tissue.lower()}_file"), probabilities[..., index], grid, **sidecar
@@ -96,7 +108,7 @@ class _Tissues(LabelStep):
         self._keep_labels("tissue", image, labels, grid, **sidecar)
 
 
-class _SegmentTissuesInputSpec(StepInputSpec):
+class _SegmentTissuesInputSpec(_AnatomyInputSpec):
     po_file = needed("Po, positive just in the brain")
 
 
@@ -112,7 +124,11 @@ class SegmentTissues(_Tissues):
         self._keep_tissues(probabilities, image.grid, "hmrf")
 
 
-class _ClassifyTissuesInputSpec(SeriesInputSpec):
+class _ClassifyTissuesInputSpec(SeriesInputSpec, _AnatomyInputSpec):
+    features = traits.Enum(
+        "auto", "po", "anisotropy", usedefault=True, desc="auto takes Po if the series' b is high"
+    )
+    po_bmax = traits.Float(desc="the b out to which Po was integrated, if not the highest")
     po_file = optional("a Po map on the series' grid")
     noise_file = optional("a map of σ before any denoising, on that grid")
     warnings = traits.List(traits.Str, desc="to add to the sidecars")
@@ -123,10 +139,10 @@ class _ClassifyTissuesOutputSpec(_TissuesOutputSpec):
 
 
 class ClassifyTissues(_Tissues, SeriesStep):
-    """GM, WM and CSF at any b: from Po where it has the contrast, and else from other features.
+    """GM, WM and CSF at any b: from Po if the protocol gives it contrast, or else other features.
 
-    See `hydiprep.anatomy.classify_tissues`, whose classes also show whether Po differs between grey
-    and white matter.
+    See `hydiprep.anatomy.classify_tissues`, whose classes also show whether Po really differs
+    between grey and white matter.
     """
 
     input_spec = _ClassifyTissuesInputSpec
@@ -153,8 +169,10 @@ class ClassifyTissues(_Tissues, SeriesStep):
         )
         contrast = None if po is None else po_contrast(po, probabilities)
         features: Sequence[str] = FEATURES
-        if po is not None and contrast and contrast >= LEAST_PO_CONTRAST:
+        if po is not None and self._wants_po():
             probabilities, features = self._segment_po(po, probabilities), _PO
+            if contrast and contrast < LEAST_PO_CONTRAST:
+                warnings.append(finding("po-contrast-low", contrast=contrast))
         self._keep_tissues(
             probabilities,
             self._grid,
@@ -164,6 +182,11 @@ class ClassifyTissues(_Tissues, SeriesStep):
             **sidecar_fields([*map(as_finding, self._given("warnings", ())), *warnings]),
         )
         return {"po_has_contrast": features == _PO}
+
+    def _wants_po(self) -> bool:
+        if self.inputs.features != "auto":
+            return self.inputs.features == "po"
+        return min(self._gradients.b_max, self._given("po_bmax", np.inf)) >= LEAST_B_FOR_PO
 
     def _segment_po(self, po: np.ndarray, guide: np.ndarray) -> np.ndarray:
         s0 = np.zeros(self._grid.shape, np.float32)
@@ -197,7 +220,7 @@ class OptionalFAST(QuotedFAST):
         return super()._list_outputs() if self.inputs.enabled else {}
 
 
-class _CollectFASTInputSpec(StepInputSpec):
+class _CollectFASTInputSpec(_AnatomyInputSpec):
     partial_volume_files = files("FAST's three classes, by rising mean")
     built_in = files("the derivatives of ClassifyTissues, which stand in if FAST did not run")
 
@@ -238,5 +261,5 @@ class CollectFAST(_Tissues):
 def _low_contrast_warning(contrast: float | None) -> Finding:
     detail = "no grey and white matter were found to compare"
     if contrast:
-        detail = f"that of WM is {contrast:.2f} times that of GM, and {LEAST_PO_CONTRAST} is needed"
+        detail = f"that of WM is {contrast:.2f} times that of GM at this b"
     return finding("fast-low-contrast", detail=detail)

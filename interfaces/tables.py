@@ -44,8 +44,8 @@ class ScalarStats(Step):
         outputs: dict[str, Any] = {}
         maps = read_scalar_maps(as_paths(self.inputs.maps), mask, brain.grid)
         maps += list(weighted_maps(maps))
-        for name, image, labels in read_segmentations(self.inputs, brain.grid):
-            rows = statistics.region_statistics(image[mask], labels, maps)
+        for name, image, labels, coverage in read_segmentations(self.inputs, brain.grid):
+            rows = statistics.region_statistics(image[mask], labels, maps, coverage)
             table = write_table(self._output("table_files", seg=name), rows, statistics.COLUMNS)
             self._keep(table, Description="Each scalar map in each region, over the fitted voxels")
             outputs.setdefault("table_file", table)
@@ -73,7 +73,7 @@ class CompareShells(FittingStep):
         signal = self._signal()
         taken = ("noise", "noise_floor", "denoised", "channels", "water")
         chosen = {key: options[key] for key in taken if key in options}
-        for name, image, labels in read_segmentations(self.inputs, self._grid):
+        for name, image, labels, _ in read_segmentations(self.inputs, self._grid):
             regions = {
                 region: voxels
                 for region, side, voxels in regions_of(image[self._mask], labels)

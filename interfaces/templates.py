@@ -9,13 +9,16 @@ from nipype.interfaces.base import traits
 from hydiprep import anatomy
 from hydiprep.anatomy.labels.regions import left_out, region_warnings
 from hydiprep.anatomy.registration import icbm
+from hydiprep.checks.masks import judge_mask_by_template
 from hydiprep.findings import finding, sidecar_fields
 from hydiprep.interfaces.base import SeriesInputSpec, SeriesStep, StepOutputSpec
 from hydiprep.interfaces.labels import LabelOutputSpec, LabelStep
 from hydiprep.interfaces.ports import optional, result
 from hydiprep.io.atomic import write_json
 from hydiprep.io.images import Image
+from hydiprep.io.volumes import content_digest, read_volume
 from hydiprep.models.microstructure.tensor import quick_tensor
+from hydiprep.numerics import shapes
 from hydiprep.numerics.grid import Grid
 
 _DEFORMATION = "Each voxel holds the world position (mm) of the same point in the other space"
@@ -60,15 +63,17 @@ class Register(_Anatomical):
     output_spec = _RegisterOutputSpec
 
     def _run(self) -> None:
-        grid, space, (s0, fa, md) = self._grid, self.inputs.space, self._tensor.values()
+        grid, space, box = self._grid, self.inputs.space, shapes.box_in_view(self._mask)
+        s0, fa, md, mask = (volume[box] for volume in (*self._tensor.values(), self._mask))
         if path := self._given("template_file"):
             template = Image(path)
             target = template.grid
             found = anatomy.register_to_template(
-                s0, fa, md, self._mask, grid, template.read_volume(), target
+                s0, fa, md, mask, grid.cropped(box), template.read_volume(), target
             )
         else:
-            target, found = icbm.output_grid(), anatomy.register_to_icbm(fa, md, self._mask, grid)
+            target = icbm.output_grid()
+            found = anatomy.register_to_icbm(fa, md, mask, grid.cropped(box))
         report = {
             "Template": space,
             "Affine": found.matrix,
@@ -77,8 +82,11 @@ class Register(_Anatomical):
         }
         if path:
             report["TemplateFile"] = Path(path).name
+            report["TemplateContent"] = content_digest(*read_volume(Path(path)))
+        findings = [] if path else judge_mask_by_template(found, self._mask, grid)
         if found.failure:
-            report |= sidecar_fields([finding("registration-failed", reason=found.failure)])
+            findings.append(finding("registration-failed", reason=found.failure))
+        report |= sidecar_fields(findings)
         self._keep(write_json(self._output("quality_file"), report))
         if not found.failure:
             self._keep_field("from_template_file", found.to_template(grid.points()), grid)
@@ -114,5 +122,10 @@ class PlaceRegions(_Anatomical, LabelStep):
             self._grid,
             Description="The regions of Wu and Alexander 2007, from model-labelled definitions",
             LeftOut=missing,
+            Coverage={str(own.value): [1, _seen_share(missing[own.name])] for own in labels},
             **sidecar_fields(region_warnings(missing)),
         )
+
+
+def _seen_share(left_out: dict[str, float]) -> float:
+    return round(1 - left_out["OutsideFieldOfView"] - left_out["OutsideMask"], 3)

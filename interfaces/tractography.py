@@ -104,7 +104,7 @@ class Connectivity(Step):
         tractogram = tracking.Tractogram(*read_streamlines(Path(self.inputs.streamlines_file)))
         gfa = Image(self.inputs.gfa_file)
         averaged = names.entities(self.inputs.gfa_file).get("param", "gfa")
-        for name, image, labels in read_segmentations(self.inputs, gfa.grid):
+        for name, image, labels, _ in read_segmentations(self.inputs, gfa.grid):
             values = [label.value for label in labels]
             matrices = connectivity(tractogram, image, values, gfa.read_volume(), gfa.grid)
             self._output("count_files", seg=name)

@@ -57,7 +57,8 @@ def init_hydiprep_wf(
     bids_dir, out_dir, settings = absolute(bids_dir), absolute(out_dir), settings or Settings()
     check_folders(bids_dir, {"out_dir": out_dir}, settings)
     survey = plan_dataset(bids_dir, settings, subjects)
-    for line in (*survey.notices, *(f"{r.prefix}: {r.error}" for r in survey.failures)):
+    failures = [f"{own.prefix}: {own.error}" for own in (*survey.failures, *survey.refused)]
+    for line in (*survey.notices, *failures):
         warnings.warn(line, stacklevel=2)
     scans: dict[str, list[Plan | Record]] = defaultdict(list)
     found: list[Plan | Record] = [*survey.plans, *survey.failures]

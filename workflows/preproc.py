@@ -5,14 +5,24 @@ from collections.abc import Collection
 from nipype import Node, Workflow
 
 from hydiprep import interfaces
+from hydiprep.interfaces.outliers import ReplaceOutliers
 from hydiprep.settings import Settings
 from hydiprep.workflows.wiring import feed, gather, make_node, outputs_of, ports, results_of
 
 _RUNS = ("dwi_files", "bval_files", "bvec_files", "volumes", "complex_files", "sigma_file")
-_DESCRIPTION = ("metadata", "small_delta", "big_delta", "phase", "slice_axis", "field_units")
+_DESCRIPTION = (
+    "metadata",
+    "small_delta",
+    "big_delta",
+    "phase",
+    "slice_axis",
+    "field_units",
+    "is_human",
+)
 _BLIPS = (
     *(f"{side}_{part}" for side in ("forward", "reverse") for part in ("file", "volume", "phase")),
     "field_sources",
+    "anat_file",
 )
 
 
@@ -31,6 +41,7 @@ def init_preproc_wf(
         ``dwi_files``, ``bval_files``, ``bvec_files``; optionally ``volumes``, ``mask_file``,
         ``metadata`` (sidecar fields), ``small_delta``, ``big_delta``, ``slice_axis`` and ``phase``
         (a `phase_vector` per volume). For ``fieldmaps``, ``phase`` and `EstimateField`'s inputs.
+        With ``is_human``, the template is a witness of the field.
         Also `RemovePhase`'s ``complex_files``, and `EstimateNoise`'s ``sigma_file``.
     outputnode
         ``dwi_file``, ``bval_file``, ``bvec_file``, ``mask_file``, ``metadata_file``,
@@ -54,7 +65,7 @@ def init_preproc_wf(
     settings = settings or Settings()
     workflow = Workflow(name)
     inputnode = ports("inputnode", (*_RUNS, *_DESCRIPTION, *_BLIPS, "mask_file"))
-    inputnode.inputs.trait_set(slice_axis=2, field_units="Hz")
+    inputnode.inputs.trait_set(slice_axis=2, field_units="Hz", is_human=False)
     # Each step reads the newest of whatever it needs.
     newest = outputs_of(inputnode, *_RUNS, *_DESCRIPTION, *_BLIPS, "mask_file")
     newest["supplied_file"] = inputnode, "mask_file"
@@ -98,6 +109,8 @@ def init_preproc_wf(
     add(
         interfaces.BrainMask, "mask", ("mask_file", "water", "gain_file"), correct_gain=correct_gain
     )
+    if not settings.ignores("screening"):
+        add(ReplaceOutliers, "outliers", ("dwi_file", "outlier_findings"))
     if "gradients" in steps:
         add(
             interfaces.CheckGradients,

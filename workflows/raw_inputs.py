@@ -5,6 +5,7 @@ from typing import Any
 from nipype import Workflow
 
 from hydiprep.bids.blips import readout_time
+from hydiprep.bids.participants import is_human
 from hydiprep.planning import Plan
 from hydiprep.preproc.geometry import phase_vector, slice_axis
 from hydiprep.settings import IGNORABLE_PREPROCESSING
@@ -40,6 +41,9 @@ def planned_preprocessing(plan: Plan) -> Workflow:
         "slice_axis": slice_axis(reference.grid, reference.metadata),
     }
     inputs |= _phase_encoding(plan)
+    inputs["is_human"] = is_human(plan.species) and not plan.settings.template
+    if plan.anatomies and plan.runs("fieldmaps"):
+        inputs["anat_file"] = str(plan.anatomies[0].image)
     if "phase" in steps or "magnitude" in steps:
         inputs["complex_files"] = [list(map(str, run.complex_files)) for run in scan.runs]
     if plan.noise_file:
@@ -70,7 +74,10 @@ def _phase_encoding(plan: Plan) -> dict[str, Any]:
         guess = source.is_guess or not all(runs[number].has_polarity for number in source.runs)
         described.append({"runs": list(source.runs), "guess": guess})
         if echoes := source.echoes:
-            files = {"magnitude": str(echoes.magnitude), "maps": list(map(str, echoes.maps))}
+            files = {
+                "magnitude": echoes.magnitude and str(echoes.magnitude),
+                "maps": list(map(str, echoes.maps)),
+            }
             described[-1]["echoes"] = echoes._asdict() | files
         else:
             described[-1]["blips"] = [

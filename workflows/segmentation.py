@@ -12,7 +12,7 @@ from hydiprep.interfaces.segmentation import OptionalFAST
 from hydiprep.settings import Settings
 from hydiprep.workflows.wiring import SERIES, feed, make_node, outputs_of, ports, results_of
 
-_INPUTS = ("po_file", "noise_file", *SERIES)
+_INPUTS = ("po_file", "noise_file", "transform_file", *SERIES)
 
 
 def init_segmentation_wf(
@@ -21,27 +21,30 @@ def init_segmentation_wf(
     settings: Settings | None = None,
     name: str = "segmentation_wf",
     has_po: bool = True,
+    features: str = "auto",
 ) -> Workflow:
     """Segment a scan into GM, WM and CSF.
 
     inputnode
         ``dwi_file``, ``bval_file``, ``bvec_file`` and ``mask_file``; optionally ``po_file``,
-        ``noise_file`` and ``metadata_file``.
+        ``noise_file``, ``metadata_file`` and ``transform_file`` (from `Register`, to ICBM 2009a).
     outputnode
         ``dseg_file``, ``labels_file``, ``gm_file``, ``wm_file``, ``csf_file`` and ``derivatives``.
 
     Parameters
     ----------
     segmenter : {"hmrf", "fast", "auto"}
-        ``hmrf`` is built in. It segments Po where that has the contrast, and else the anisotropy
-        and the mean of the signal. ``fast`` is FSL's, on Po, with a warning if the contrast is too
-        low. ``auto`` is ``fast`` if that is on the PATH and Po has the contrast, and else ``hmrf``.
+        ``hmrf`` is built in. It segments the ``features``. ``fast`` is FSL's, on Po, with a warning
+        if those are not Po. ``auto`` is ``fast`` if that is on the PATH and they are Po, and else
+        ``hmrf``.
     settings : Settings, optional
         For the b0 threshold and the shell tolerance.
     name : str
         Of the workflow.
     has_po : bool
         False if there will be no ``po_file``, without which FAST cannot run.
+    features : {"auto", "po", "anisotropy"}
+        What is segmented. ``auto`` is Po if that reaches b = 4400, as suits a living adult brain.
 
     Returns
     -------
@@ -53,6 +56,7 @@ def init_segmentation_wf(
         interfaces.ClassifyTissues,
         "contrast" if with_fast else "segmentation",
         settings,
+        features=features,
         warnings=[finding("fast-without-po")] if segmenter == "fast" and not has_po else None,
     )
     feed(workflow, built_in, inputs)
@@ -65,6 +69,7 @@ def init_segmentation_wf(
         last = make_node(interfaces.CollectFAST, "segmentation")
         workflow.connect(built_in, "derivatives", last, "built_in")
         feed(workflow, last, outputs_of(fast, "partial_volume_files"))
+        feed(workflow, last, {"transform_file": inputs["transform_file"]})
     results = outputs_of(last, *results_of(last), "derivatives")
     feed(workflow, ports("outputnode", results), results)
     return workflow

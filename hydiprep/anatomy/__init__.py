@@ -1,6 +1,6 @@
 """Tissues, templates, regions and streamlines."""
 
-from hydiprep.anatomy.labels.images import Label
+from hydiprep.anatomy.labels.naming import Label
 from hydiprep.anatomy.labels.regions import place_regions
 from hydiprep.anatomy.registration.result import Registration
 from hydiprep.anatomy.registration.templates import register_to_icbm, register_to_template

@@ -69,16 +69,19 @@ def first_blip(
 
 
 def readout_time(fields: dict[str, Any], grid: Grid) -> float | None:
-    """Return ``TotalReadoutTime`` in seconds, or else what ``EffectiveEchoSpacing`` implies."""
-    stated = sidecars.number(fields, "TotalReadoutTime")
-    if stated:
-        return stated
+    """Return ``TotalReadoutTime`` in seconds, or else what ``EffectiveEchoSpacing`` implies.
+
+    Where dcm2niix can only estimate the two, as for Philips, it puts ``Estimated`` before them.
+    """
     direction = phase_direction(fields)
-    spacing = sidecars.number(fields, "EffectiveEchoSpacing")
-    if not (direction and spacing):
-        return None
-    n_lines = grid.shape["ijk".index(direction[0])]
-    return spacing * (n_lines - 1)
+    for prefix in ("", "Estimated"):
+        stated = sidecars.number(fields, f"{prefix}TotalReadoutTime")
+        spacing = sidecars.number(fields, f"{prefix}EffectiveEchoSpacing")
+        if stated:
+            return stated
+        if direction and spacing:
+            return spacing * (grid.shape["ijk".index(direction[0])] - 1)
+    return None
 
 
 def polarity_by_name(first: Path, second: Path) -> int | None:

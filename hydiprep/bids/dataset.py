@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -45,15 +45,20 @@ class Dataset:
         self._sessions = [session.removeprefix("ses-") for session in sessions]
         self.is_derivative = _is_derivative(_read_description(root, validate))
 
-    def subjects(self, wanted: Sequence[str] = ()) -> list[str]:
-        """Return the labels asked for, or all. Labels match exactly: 1 is not 01."""
+    def subjects(self, wanted: Sequence[str] = (), elsewhere: Collection[str] = ()) -> list[str]:
+        """Return the labels asked for, or all. Labels match exactly: 1 is not 01.
+
+        ``elsewhere`` holds those of subjects who count even if they have no folder here.
+        """
         labels = [label.strip().rstrip("/").removeprefix("sub-") for label in wanted]
         labels = list(dict.fromkeys(labels))
-        unknown = [label for label in labels if not self._has_subject(label)]
+        unknown = [
+            label for label in labels if not (label in elsewhere or self._has_subject(label))
+        ]
         if labels and not unknown:
             return labels
         folders = [path for path in self.root.glob("sub-*") if path.is_dir()]
-        present = sorted(path.name.removeprefix("sub-") for path in folders)
+        present = sorted({*elsewhere, *(path.name.removeprefix("sub-") for path in folders)})
         if not present:
             raise _not_the_top(self.root)
         if unknown:

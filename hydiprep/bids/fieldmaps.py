@@ -51,7 +51,7 @@ class FieldSource:
     def files(self) -> list[Path]:
         """The images that are read."""
         if self.echoes:
-            return family(self.echoes.magnitude)
+            return family(self.echoes.maps[0])
         return [blip.path for blip in self.blips]
 
 
@@ -124,6 +124,16 @@ class Fieldmaps:
         for path in chosen:
             members += family(path)
         return list(dict.fromkeys(members))
+
+    def unusable_for(self, run: Run) -> list[Path]:
+        """Return the faulty images that are linked to a run, or may be, as their links are lost."""
+        linked = self.linked(run)
+        unreadable = [
+            path
+            for path in self._images
+            if _session_dir(path) == _session_dir(run.path) and not self._metadata(path)
+        ]
+        return [path for path in (*linked, *unreadable) if path in self.faults]
 
     def _with_identifier(self, identifiers: set[str], run: Run) -> list[Path]:
         """Return the runs and the images whose ``B0FieldIdentifier`` is one of these."""
@@ -203,7 +213,7 @@ class Fieldmaps:
         image = Image(path)
         image.verify()
         b0s = np.arange(image.n_volumes)
-        tables = sidecars.applicable(path, self._root, ".bval")
+        tables = sidecars.Inheritance(self._root).applicable(path, ".bval")
         if tables:
             b0s = b0s[read_bvals(tables[-1], image.n_volumes) <= self._b0_threshold]
         return b0s, image.grid

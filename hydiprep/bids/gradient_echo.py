@@ -13,7 +13,11 @@ _FORMS = ("phasediff",), ("phase1", "phase2"), ("fieldmap",)
 _MAGNITUDES = ("magnitude1", "magnitude", "magnitude2")  # in order of preference
 _HZ_PER_TESLA = 42.577478e6  # the gyromagnetic ratio of the proton, over 2π
 _HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": _HZ_PER_TESLA}
-_TURN_PER_UNIT = {"mrad": 2000 * math.pi, "deg": 360.0, "degree": 360.0, "degrees": 360.0}
+_TURN_PER_UNIT = {
+    "mrad": 2000 * math.pi,
+    **dict.fromkeys(("rad", "radian", "radians"), 2 * math.pi),
+    **dict.fromkeys(("deg", "degree", "degrees"), 360.0),
+}
 _LONGEST_ECHO = 0.2  # seconds; a longer echo time must have been written in milliseconds
 
 
@@ -22,7 +26,7 @@ class GradientEcho(NamedTuple):
 
     Attributes
     ----------
-    magnitude : Path
+    magnitude : Path or None
     maps : tuple of Path
         One field, one phase difference, or the phases of two echoes.
     hz_per_unit : float, optional
@@ -33,7 +37,7 @@ class GradientEcho(NamedTuple):
         For phases, one turn in the sidecar's ``Units``, if it states any.
     """
 
-    magnitude: Path
+    magnitude: Path | None
     maps: tuple[Path, ...]
     hz_per_unit: float | None = None
     echo_spacing: float | None = None
@@ -60,11 +64,11 @@ def read_gradient_echo(path: Path, root: Path) -> GradientEcho:
         If it is incomplete or unreadable.
     """
     magnitude, maps = _find_images(path)
-    images = [Image(member) for member in (magnitude, *maps)]
+    images = [Image(member) for member in (magnitude, *maps) if member]
     for image in images:
         image.verify()
         if not image.grid.matches(images[0].grid):
-            raise InputError(image.path, f"is not on the grid of {magnitude.name}")
+            raise InputError(image.path, f"is not on the grid of {images[0].path.name}")
     metadata = [sidecars.metadata(member, root) for member in maps]
     units = str(metadata[0].get("Units")).lower()
     if names.suffix(maps[0]) == "fieldmap":
@@ -76,7 +80,7 @@ def read_gradient_echo(path: Path, root: Path) -> GradientEcho:
     return GradientEcho(magnitude, maps, echo_spacing=spacing, turn=turn_in_units.get(units))
 
 
-def _find_images(path: Path) -> tuple[Path, tuple[Path, ...]]:
+def _find_images(path: Path) -> tuple[Path | None, tuple[Path, ...]]:
     """Return the magnitude image and the maps of the family of an image."""
     by_suffix = {names.suffix(member): member for member in family(path)}
     complete_forms = [form for form in _FORMS if by_suffix.keys() >= set(form)]
@@ -86,7 +90,7 @@ def _find_images(path: Path) -> tuple[Path, tuple[Path, ...]]:
     for suffix in _MAGNITUDES:
         if suffix in by_suffix:
             return by_suffix[suffix], maps
-    raise InputError(maps[0], "has no magnitude image beside it")
+    return None, maps
 
 
 def _echo_spacing(metadata: list[dict[str, Any]], source: Path) -> float:

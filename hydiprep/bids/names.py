@@ -80,3 +80,18 @@ def label_for_image(path: Path, *keys: str) -> str:
     values = [found[key] for key in keys if key in found]
     name = values[0] if values else stem(path)
     return label(name) or "custom"
+
+
+def folder_problem(name: str) -> str | None:
+    """Return why a ``sub-`` or ``ses-`` folder cannot give its name to files, if so.
+
+    >>> folder_problem("sub-01") is None
+    True
+    """
+    key, _, value = name.partition("-")
+    if value and entities(name) == {key: value}:
+        return None
+    return (
+        f"the folder {name} has no valid label, which may hold only letters and digits. Rename it"
+        f" and its files, as in {key}-{label(value) or '01'}, or move it out of the dataset."
+    )

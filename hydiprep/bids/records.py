@@ -12,6 +12,7 @@ from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.errors import InputError
 from hydiprep.findings import Finding, Severity, as_finding, finding, read_findings, to_json
 from hydiprep.io.atomic import write_json
+from hydiprep.io.stamps import file_length
 from hydiprep.io.text import read_json
 
 FORMAT = 1
@@ -28,12 +29,14 @@ class Record:
     steps: list[dict[str, Any]] = field(default_factory=list)  # name, title, skipped, notes, partly
     findings: list[Finding] = field(default_factory=list)  # causes before their consequences
     settings: dict[str, Any] = field(default_factory=dict)
-    stages: dict[str, dict[str, Any]] = field(default_factory=dict)  # fingerprint, files
+    stages: dict[str, dict[str, Any]] = field(default_factory=dict)  # see `set_stage`
     methods: str = ""
     plan_digest: str = ""
     version: str = __version__
     format: int = FORMAT
     input_digest: str = ""  # the part of plan_digest that is the same on any machine
+    inputs: dict[str, Any] = field(default_factory=dict)  # from `RawData.describe`
+    refusal: str | None = None  # why a later run could not start, and left these results alone
 
     def __post_init__(self) -> None:
         if self.error and self.error not in self.findings:
@@ -96,11 +99,22 @@ class Record:
             )
         ]
 
-    def missing_files(self, out_dir: Path, ending: str = "") -> list[str]:
+    def set_stage(self, out_dir: Path, name: str, fingerprint: str, files: list[str]) -> None:
+        """Note that a stage has published these files."""
         folder = ScanFolder(out_dir, self.prefix).folder
-        return [
-            name for name in self.files if name.endswith(ending) and not (folder / name).exists()
-        ]
+        lengths = {file: file_length(folder / file) for file in files}
+        self.stages[name] = {"fingerprint": fingerprint, "files": files, "lengths": lengths}
+
+    def missing_files(self, out_dir: Path, ending: str = "") -> list[str]:
+        """Return the files with this ending that are gone, or are shorter than they were."""
+        folder = ScanFolder(out_dir, self.prefix).folder
+        missing = []
+        for stage in self.stages.values():
+            for name in (name for name in stage["files"] if name.endswith(ending)):
+                length = file_length(folder / name)
+                if length is None or length < stage.get("lengths", {}).get(name, 0):
+                    missing.append(name)
+        return missing
 
     def find(self, out_dir: Path, ending: str) -> Path | None:
         """Return the current file whose name is the prefix and this ending, if there is one."""

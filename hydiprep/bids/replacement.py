@@ -1,32 +1,116 @@
 """Deciding what happens to a subject's earlier results when its scans are run again.
 
-Each scan is given as its record, which is that of a failure if the scan could not be planned.
+Each scan is given as its record, which is that of a failure if the scan could not be planned. A
+mistake in the input never discards finished work: that stays, and is current once the input is
+mended. Until then, the group level sees that its inputs have changed.
 """
 
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from urllib.parse import unquote, urlparse
 
 from hydiprep.bids import names
+from hydiprep.bids.provenance import RawData
 from hydiprep.bids.records import Record, load_record, record_path, subject_records
+from hydiprep.errors import InputError, UsageError
+from hydiprep.io.stamps import content_checksum
+from hydiprep.io.text import read_json
 
 
-def reason_to_keep(out_dir: Path, scan: Record, bids_dir: Path) -> str | None:
-    """Return why a scan must not replace the finished results of an earlier run, or None."""
-    if scan.status == "failed" and _unfetched(scan.sources, bids_dir):
-        finished = (record for record in _of_subject(out_dir, scan) if not record.problem)
-        if any(set(record.sources) & set(scan.sources) for record in finished):
-            return f"{scan.error} Its earlier results were left as they are."
-    earlier = load_record(out_dir, scan.prefix)
-    if not earlier or earlier.problem:
+def require_same_dataset(out_dir: Path, bids_dir: Path, subjects: Sequence[str]) -> None:
+    """Raise `UsageError` if the output folder holds these subjects from another dataset.
+
+    A dataset under another path or name is the same one if any of its images is unchanged.
+    """
+    raw, linked = RawData(bids_dir), _linked_dataset(out_dir)
+    strangers = []
+    for subject in subjects:
+        for record in subject_records(out_dir, subject):
+            if record.problem:
+                continue
+            if record.inputs.get("dataset") == raw.origin:
+                return
+            is_same = raw.has_an_image_of(record)
+            if not record.inputs and linked and linked != bids_dir:
+                is_same = _has_same_image(record, linked, bids_dir)
+            if is_same:
+                return
+            if is_same is False:
+                strangers.append(record)
+    if strangers and not _shares_other_scans(out_dir, raw, strangers[0]):
+        origin = strangers[0].inputs.get("dataset", {}).get("location", linked)
+        raise UsageError(
+            f"{out_dir} holds the results of another dataset ({origin}), whose"
+            f" {strangers[0].prefix} has other images than that of {bids_dir}. Use another output"
+            " folder. If the images were replaced on purpose, delete that subject's results first."
+        )
+
+
+def _linked_dataset(out_dir: Path) -> Path | None:
+    """Return the dataset of the last run, which is all that releases before 1.2 noted."""
+    try:
+        link = read_json(out_dir / "dataset_description.json")["DatasetLinks"]["raw"]
+    except (InputError, KeyError):
         return None
-    is_of_other_runs = not set(earlier.sources) & set(scan.sources)
-    if is_of_other_runs and not _gone(earlier.sources, bids_dir):
-        return (
-            f"this name already holds the results of {earlier.sources[0]}. Use another output"
+    return Path(unquote(urlparse(link).path))
+
+
+def _has_same_image(record: Record, earlier: Path, now: Path) -> bool | None:
+    for source in record.sources:
+        if (earlier / source).exists() and (now / source).exists():
+            return content_checksum(earlier / source) == content_checksum(now / source)
+    return None
+
+
+def _shares_other_scans(out_dir: Path, raw: RawData, stranger: Record) -> bool:
+    """Whether any other result of a scan's dataset belongs to this dataset too."""
+    for folder in out_dir.glob("sub-*/"):
+        for record in subject_records(out_dir, folder.name.removeprefix("sub-")):
+            is_sibling = record.inputs.get("dataset") == stranger.inputs.get("dataset")
+            if is_sibling and raw.has_an_image_of(record):
+                return True
+    return False
+
+
+def reason_to_keep(
+    out_dir: Path, scan: Record, scans: Sequence[Record], bids_dir: Path
+) -> str | None:
+    """Return why a scan must not replace the finished results of an earlier run, or None.
+
+    ``scans`` are all those of its subject in this run.
+    """
+    for earlier in at_stake(out_dir, scan):
+        mistake = _mistake(earlier, scans, bids_dir)
+        if mistake:
+            return f"{scan.error or mistake} Its earlier results were left as they are."
+    namesake = load_record(out_dir, scan.prefix)
+    if not namesake or namesake.problem:
+        return None
+    is_of_other_runs = not set(namesake.sources) & set(scan.sources)
+    if is_of_other_runs and not _gone(namesake.sources, bids_dir):
+        return scan.error or (
+            f"this name already holds the results of {namesake.sources[0]}. Use another output"
             " folder for this selection."
         )
     return None
+
+
+def at_stake(out_dir: Path, scan: Record) -> list[Record]:
+    """Return the finished results that were made from any of a scan's runs."""
+    finished = (record for record in _of_subject(out_dir, scan) if not record.problem)
+    return [record for record in finished if set(record.sources) & set(scan.sources)]
+
+
+def _mistake(earlier: Record, scans: Sequence[Record], bids_dir: Path) -> str | None:
+    """Return the fault in the input, if any, for which finished results cannot be made again."""
+    related = [scan for scan in scans if set(scan.sources) & set(earlier.sources)]
+    for scan in related:
+        # Results of releases before 1.2 cannot show that their input changed, so they do not stay.
+        if scan.status == "failed" and (earlier.inputs or _unfetched(scan.sources, bids_dir)):
+            return scan.error
+    # A plan goes on without a field map or a T1w that it cannot read, and would give other results.
+    return RawData(bids_dir).why_unreadable(earlier) if related else None
 
 
 def retire_regrouped(out_dir: Path, scans: Sequence[Record], bids_dir: Path) -> list[str]:
@@ -41,6 +125,8 @@ def retire_regrouped(out_dir: Path, scans: Sequence[Record], bids_dir: Path) -> 
     retired = []
     for record in _of_subject(out_dir, scans[0]):
         if any(scan.prefix == record.prefix for scan in scans):
+            continue
+        if not record.problem and _mistake(record, scans, bids_dir):
             continue
         is_session_present = names.entities(record.prefix).get("ses") in sessions
         has_vanished = is_session_present and _gone(record.sources, bids_dir)

@@ -8,15 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from hydiprep.acquisition import Gradients
-from hydiprep.bids import names, sidecars
+from hydiprep.bids import names
+from hydiprep.bids.aspects import ASPECTS, READOUT_TIME, REPETITION_TIME, Aspect
 from hydiprep.bids.runs import Run, first_with_b0
 from hydiprep.findings import Finding, finding
+from hydiprep.likeness import are_alike, kinds_of
 
 _POLES = ("AP", "PA", "LR", "RL", "SI", "IS")
 # Runs that differ in these are versions of the same measurements, and not further measurements.
 _VERSION_ENTITIES = ("rec", "desc", "space", "echo")
+_SAME_READOUT = 0.2  # 3 voxels of distortion then differ by about half a voxel
 _SAME_SHELL = 0.03  # two runs share a shell, which shows their gain, if its b agrees within this
-_MOST_REPETITION_RATIO = 1.2  # beyond this, T1 weighting makes the gain differ between tissues
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +51,8 @@ class Scan:
             yield from run.warnings
             if not run.gradients.is_b0.any() and not self._shares_a_shell(run):
                 yield finding("run-without-b0", file=run.path.name)
-        stated = [sidecars.number(run.metadata, "RepetitionTime") for run in self.runs]
-        times = [time for time in stated if time]
-        if times and max(times) > _MOST_REPETITION_RATIO * min(times):
+        times = list(filter(None, (REPETITION_TIME.read(run.metadata) for run in self.runs)))
+        if any(kinds_of(times, REPETITION_TIME.tolerance)):
             yield finding("repetition-times-differ", shortest=min(times), longest=max(times))
 
     def _shares_a_shell(self, run: Run) -> bool:
@@ -84,9 +85,10 @@ def group_runs(
     compatible = [[run] for run in runs] if separate else _compatible_groups(runs)
     groups = []
     for group in compatible:
-        by_distortion: dict[tuple[str | None, str | None], list[Run]] = {}
-        for run in group:
-            by_distortion.setdefault(_distortion(run), []).append(run)
+        by_distortion: dict[tuple[str | None, str | None, int], list[Run]] = {}
+        readouts = kinds_of((READOUT_TIME.read(run.metadata) for run in group), _SAME_READOUT)
+        for run, readout in zip(group, readouts, strict=True):
+            by_distortion.setdefault((*_distortion(run), readout or 0), []).append(run)
         if len(by_distortion) == 1 or can_unwarp(group):
             groups.append(group)
         else:
@@ -127,15 +129,13 @@ def _distortion(run: Run) -> tuple[str | None, str | None]:
 def _conflict(run: Run, other: Run) -> str | None:
     """Return the first difference that keeps two runs apart, or None if they may be merged."""
     ours, theirs = names.entities(run.path), names.entities(other.path)
-    inversion_time = sidecars.number(run.metadata, "InversionTime")
     both_weighted = bool(run.gradients.clusters and other.gradients.clusters)
     kinds_differ = run.is_real_valued != other.is_real_valued
     differences = {
         "MultipartID": run.metadata.get("MultipartID") != other.metadata.get("MultipartID"),
         "direction in the name": _names_contradict_sidecars(run, other),
-        "grid": not run.grid.matches(other.grid),
-        "echo time": _echo_times_differ(run, other),
-        "inversion time": inversion_time != sidecars.number(other.metadata, "InversionTime"),
+        "grid": not run.grid.is_near(other.grid),
+        **{own.name.replace("_", " "): _cannot_be_made_alike(own, run, other) for own in ASPECTS},
         "kind of values, real or magnitude,": both_weighted and kinds_differ,
         "pulse timing": both_weighted and run.gradients.timing != other.gradients.timing,
         "reconstruction": any(ours.get(key) != theirs.get(key) for key in _VERSION_ENTITIES),
@@ -152,12 +152,12 @@ def _names_contradict_sidecars(run: Run, other: Run) -> bool:
     return ours in _POLES and ours == theirs[::-1]
 
 
-def _echo_times_differ(run: Run, other: Run) -> bool:
-    ours = sidecars.number(run.metadata, "EchoTime")
-    theirs = sidecars.number(other.metadata, "EchoTime")
-    if not (ours and theirs):
+def _cannot_be_made_alike(aspect: Aspect, run: Run, other: Run) -> bool:
+    if are_alike(aspect.read(run.metadata), aspect.read(other.metadata), aspect.tolerance):
         return False
-    return abs(ours / theirs - 1) > sidecars.SAME_ECHO_TIME
+    has_b0s = run.gradients.is_b0.any() and other.gradients.is_b0.any()
+    has_like_b0s = has_b0s and _distortion(run) == _distortion(other)
+    return aspect.separates_runs or (aspect.needs_b0s and not has_like_b0s)
 
 
 def _why_apart(group: list[Run], groups: list[list[Run]]) -> tuple[str, ...]:
@@ -165,7 +165,10 @@ def _why_apart(group: list[Run], groups: list[list[Run]]) -> tuple[str, ...]:
     for other in groups:
         if other is group:
             continue
-        what = _conflict(group[0], other[0]) or "phase encoding, whose distortion is not corrected,"
+        what = (
+            _conflict(group[0], other[0])
+            or "phase encoding or readout, whose distortion is not corrected,"
+        )
         notes.append(f"kept apart from {other[0].path.name}: the {what} differs")
     return tuple(notes)
 

@@ -4,6 +4,7 @@ PyBIDS can do this only after indexing the whole dataset. That took 2 s for 300 
 1 ms here, and every task of a job array would repeat it.
 """
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -12,42 +13,59 @@ from hydiprep.errors import InputError
 from hydiprep.io.text import read_json
 from hydiprep.numerics import chi
 
-SAME_ECHO_TIME = (
-    0.01  # echo times that differ by up to this share count as one, to allow for rounding
-)
+SAME_ECHO_TIME = 0.01  # echo times within this share count as one, to allow for rounding
 
 
-def applicable(image: Path, root: Path, extension: str) -> list[Path]:
-    """Return the files of one extension that apply to an image, the most specific last."""
-    entities, suffix = names.entities(image), names.suffix(image)
-    found = []
-    for folder in reversed(image.relative_to(root).parents):
-        candidates = []
-        for path in (root / folder).glob(f"*{suffix}{extension}"):
-            if path.name.startswith(".") or names.suffix(path) != suffix:
-                continue
-            if names.entities(path).items() <= entities.items():
-                candidates.append(path)
-        found += sorted(candidates, key=lambda path: (len(names.entities(path)), path.name))
-    return found
+class Inheritance:
+    """Finds the sidecars of a dataset's images. The top folder is listed only once."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._listings: dict[Path, list[str]] = {}
+
+    def listing(self, folder: Path) -> list[str]:
+        """Return the names in a folder that could be those of images or sidecars."""
+        if folder not in self._listings:
+            found = os.listdir(folder) if folder.is_dir() else []  # noqa: PTH208, as it is faster
+            self._listings[folder] = [name for name in found if name.find(".") > 0]
+        return self._listings[folder]
+
+    def applicable(self, image: Path, extension: str) -> list[Path]:
+        """Return the files of one extension that apply to an image, the most specific last."""
+        entities, suffix = names.entities(image), names.suffix(image)
+        found = []
+        for relative in reversed(image.relative_to(self._root).parents):
+            folder, candidates = self._root / relative, []
+            for name in self.listing(folder):
+                is_of_its_kind = name.endswith(suffix + extension) and names.suffix(name) == suffix
+                if is_of_its_kind and names.entities(name).items() <= entities.items():
+                    candidates.append(name)
+            candidates.sort(key=lambda name: (len(names.entities(name)), name))
+            found += [folder / name for name in candidates]
+        return found
+
+    def metadata(self, image: Path) -> dict[str, Any]:
+        """Return the fields of all JSON sidecars that apply to an image. The most specific wins."""
+        merged: dict[str, Any] = {}
+        for sidecar in self.applicable(image, ".json"):
+            merged |= read_json(sidecar)
+        return merged
 
 
 def metadata(image: Path, root: Path) -> dict[str, Any]:
-    """Return the fields of all JSON sidecars that apply to an image. The most specific wins."""
-    merged: dict[str, Any] = {}
-    for sidecar in applicable(image, root, ".json"):
-        merged |= read_json(sidecar)
-    return merged
+    """Return the fields of one image's JSON sidecars."""
+    return Inheritance(root).metadata(image)
 
 
 def gradient_files(image: Path, root: Path) -> tuple[Path, Path]:
     """Return the bval and the bvec file. A ``.b`` table, as QSIPrep writes, serves as both."""
-    table = image.with_name(names.stem(image) + ".b")
-    if table.exists():
+    table = names.beside(image, ".b")
+    # A link that was not fetched counts, because the bvec beside it may have another convention.
+    if os.path.lexists(table):
         return table, table
-    found = []
+    found, inheritance = [], Inheritance(root)
     for extension in (".bval", ".bvec"):
-        files = applicable(image, root, extension)
+        files = inheritance.applicable(image, extension)
         if not files:
             raise InputError(image, f"has no {extension} file. Add {names.stem(image)}{extension}.")
         found.append(files[-1])

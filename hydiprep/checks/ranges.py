@@ -208,16 +208,19 @@ def _judge_white_matter(
         reminder = " Newborns, fixed tissue and test objects differ: give their age or species."
     for name, (low, high) in limits.items():
         if not low <= medians[name] <= high:
-            warning = finding(
-                "white-matter-out-of-range",
-                measure=name,
-                value=medians[name],
-                low=low,
-                high=high,
-                population=usual.population,
-                advice=advice[name] + reminder,
-            )
-            return [warning]
+            value, cure = medians[name], advice[name] + reminder
+            usually = f"the {low:.2g} to {high:.2g} of {usual.population}"
+            if name == "FA" and value < low:
+                return [finding("anisotropy-too-low", value=value, usual=usually, advice=cure)]
+            return [
+                finding(
+                    "white-matter-out-of-range",
+                    measure=name,
+                    value=value,
+                    usual=usually,
+                    advice=cure,
+                )
+            ]
     return []
 
 

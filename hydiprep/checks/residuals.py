@@ -12,8 +12,10 @@ from hydiprep.acquisition import Gradients
 from hydiprep.acquisition.interpolation import FOR_PREDICTION, SignalInterpolator
 from hydiprep.checks.origins import Origins, numbered
 from hydiprep.findings import Finding, finding
+from hydiprep.numerics import shapes
 from hydiprep.preproc.bands import bands
 
+_MOST_VOXELS = 40_000  # bounds the time
 # A slice is judged only if it has this share of the largest slice's voxels, and this many voxels.
 _LEAST_SLICE_SHARE = 0.25
 _LEAST_VOXELS = 30
@@ -109,8 +111,25 @@ def measure_residuals(
     return Residuals(shift, rms, volume_rms)
 
 
-def judge_residuals(found: Residuals, gradients: Gradients, origins: Origins) -> list[Finding]:
-    """Report the volumes and the slices that stand out from their band."""
+def residuals_of_brain(
+    signal: np.ndarray, gradients: Gradients, mask: np.ndarray, slice_axis: int
+) -> Residuals:
+    """Return `measure_residuals` of the `inner_voxels`. ``signal`` holds all voxels of the mask."""
+    some = inner_voxels(mask)
+    slices = np.nonzero(mask)[slice_axis][some]
+    return measure_residuals(signal[some], gradients, slices, mask.shape[slice_axis])
+
+
+def inner_voxels(mask: np.ndarray) -> np.ndarray:
+    """Return the positions among a mask's voxels of a sample that avoids its edge."""
+    # At the brain's edge, the slightest misalignment gives a large residual.
+    core = shapes.strip_rim(mask, 1.5)[mask]
+    some = np.flatnonzero(core) if core.any() else np.arange(len(core))
+    return some[:: 1 + len(some) // _MOST_VOXELS]
+
+
+def find_outliers(found: Residuals, gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
+    """Return the volumes that stand out from their band, and volumes × slices of other outliers."""
     judged = np.flatnonzero(np.isfinite(found.shift).any(axis=0))
     volume_scores, slice_scores = _outlier_scores(found, gradients, judged)
 
@@ -121,7 +140,12 @@ def judge_residuals(found: Residuals, gradients: Gradients, origins: Origins) ->
     # Each fault is reported once: for a few slices, or else for the whole volume.
     bad_volumes = has_many_bad_slices | (stands_out & ~bad_slices.any(axis=1))
     bad_slices[has_many_bad_slices] = False
+    return bad_volumes, bad_slices
 
+
+def judge_residuals(found: Residuals, gradients: Gradients, origins: Origins) -> list[Finding]:
+    """Report the volumes and the slices that stand out from their band."""
+    bad_volumes, bad_slices = find_outliers(found, gradients)
     findings = []
     if bad_slices.any():
         volumes = origins.name(np.flatnonzero(bad_slices.any(axis=1)))

@@ -1,6 +1,7 @@
 """Screening the raw runs of a scan: dropping faulty volumes, and dividing out changes of gain."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from hydiprep.checks import decay
 from hydiprep.checks.b0s import damaged_slices
 from hydiprep.checks.background import drifting_background
 from hydiprep.checks.origins import Origins, numbered
+from hydiprep.checks.padding import padded_voxels
 from hydiprep.checks.steps import without_movements
 from hydiprep.checks.tables import reconcile_tables
 from hydiprep.checks.traces import trace_images
@@ -20,6 +22,7 @@ from hydiprep.numerics.grid import Grid
 from hydiprep.preproc.intensity.brightness import explain_brightness
 from hydiprep.preproc.intensity.levels import Levels, measure_levels
 from hydiprep.preproc.intensity.merge import scales_from
+from hydiprep.preproc.intensity.run_gains import match_gain_profiles
 
 _BLANK = 0.02  # of the usual volume's mean; noise alone is brighter than that
 _MOST_NAMED = 4  # dropped volumes that get a warning each; the rest share one
@@ -43,6 +46,8 @@ class Screening:
         The slices in which every b0 is damaged, so that no map can be made there.
     kept : ndarray, shape (volumes,)
         The index that each volume had before any was dropped.
+    padding : ndarray of bool, shape (x, y, z)
+        The voxels that some volume has no signal for, because the head had left the view.
     """
 
     series: np.ndarray
@@ -52,9 +57,11 @@ class Screening:
     dropped: list[dict[str, object]] = field(default_factory=list)
     lost_slices: list[int] = field(default_factory=list)
     kept: np.ndarray = field(init=False)
+    padding: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
         self.kept = np.arange(len(self.gradients))
+        self.padding = np.zeros(self.series.shape[:3], bool)
 
     def drop_blank_volumes(self) -> None:
         """Drop the volumes that are all zero, and the b0s that are darker than noise."""
@@ -89,6 +96,8 @@ class Screening:
             The gain that was divided out of each volume that is kept.
         """
         series, gradients, origins = self.series, self.gradients, self.origins
+        if (mask & ~self.padding).sum() > mask.sum() / _MASK_OVER_INTACT:
+            mask = mask & ~self.padding  # It would pass for a fall in the gain.
         damage = damaged_slices(series, gradients, origins.runs, mask, slice_axis)
         mask = _without_damage(mask, damage, slice_axis)
         levels = measure_levels(series, gradients, mask, slice_axis)
@@ -130,6 +139,24 @@ class Screening:
         weighted = self.series[..., first_weighted][mask]
         name = self.origins.images[self.origins.runs[first_b0]].name
         self.findings += clipping(b0, weighted, name)
+
+    def look_for_padding(self, mask: np.ndarray) -> None:
+        """Find the voxels in which zeros stand for signal that was out of view."""
+        self.padding = padded_voxels(self.series, self.gradients, mask)
+        if self.padding.any():
+            share = self.padding.sum() / mask.sum()
+            self.findings.append(finding("zeros-at-the-edge", share=share))
+
+    def match_gain_profiles(self, mask: np.ndarray, zooms: np.ndarray, phase: Any = None) -> None:
+        """Give every run the gain profile of one. ``phase`` is that of the volumes as given."""
+        phase = None if phase is None else np.array(phase)[self.kept]
+        names = [image.name for image in self.origins.images]
+        for run, target, span in match_gain_profiles(
+            self.series, self.gradients, self.origins.runs, mask, zooms, phase
+        ):
+            self.findings.append(
+                finding("run-gain-matched", file=names[run], other=names[target], span=span)
+            )
 
     def reconcile_tables(self, grid: Grid, mask: np.ndarray, fix: bool) -> bool:
         """Compare the gradient axes of the runs. Return whether any were corrected."""

@@ -12,6 +12,7 @@ from hydiprep.findings import Finding, finding
 from hydiprep.models import MODELS
 from hydiprep.numerics import harmonics, shapes
 from hydiprep.numerics.grid import Grid
+from hydiprep.preproc.bands import bands
 from hydiprep.preproc.gradient_check import check_gradients, rearrangements
 from hydiprep.preproc.intensity.causes import shell_of
 
@@ -27,6 +28,7 @@ _LEAST_CORRELATION = 0.2
 # 40 or more once their noise is discounted.
 _LEAST_FIT = 2.5
 _LEAST_FIT_DENOISED = 10.0
+_MOST_UNEXPLAINED = 0.5  # of the variation; a table that fits so poorly makes every map wrong
 # The fit is judged only if the SD over directions exceeds all three of these.
 _LEAST_OF_SIGNAL = 0.12  # times the mean weighted signal
 _LEAST_OF_B0 = 0.04  # times b0
@@ -56,8 +58,11 @@ class _TableFit(NamedTuple):
 
     @property
     def is_poor(self) -> bool:
-        unexplained = 1 - self.share - self.noise_share
-        return self.share * self.n_spare < _LEAST_FIT_DENOISED * self.n_patterns * unexplained
+        return self.share * self.n_spare < _LEAST_FIT_DENOISED * self.n_patterns * self.unexplained
+
+    @property
+    def unexplained(self) -> float:
+        return 1 - self.share - self.noise_share
 
 
 def reconcile_tables(
@@ -150,11 +155,15 @@ def judge_fit_of_tables(
     findings = []
     for run in np.unique(origins.runs):
         weighted = (origins.runs == run) & ~gradients.is_b0
-        fit = _fit_table(signal, gradients, weighted, sigma, denoised)
+        # The noise of the outer shells can hide all anisotropy, so they are left out in turn.
+        limits = [gradients.bvals[band].max() for band in reversed(bands(gradients)[1:])]
+        subsets = (weighted & (gradients.bvals <= limit) for limit in limits)
+        fits = (_fit_table(signal, gradients, subset, sigma, denoised) for subset in subsets)
+        fit = next(filter(None, fits), None)
         if fit is None:
             continue
         table, image, share = origins.bvec_files[run].name, origins.images[run].name, fit.share
-        if fit.is_like_chance:
+        if fit.is_like_chance or (fit.is_poor and fit.unexplained > _MOST_UNEXPLAINED):
             findings.append(finding("table-contradicted", bvec_file=table, share=share, file=image))
         elif fit.is_poor:
             findings.append(finding("table-fits-poorly", bvec_file=table, share=share, file=image))

@@ -82,7 +82,8 @@ def run_command(prog: str, command: Callable[[], int], debug: bool = False) -> i
         return status
     except BrokenPipeError:
         # The reader, such as head, has seen enough. Python would complain again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         return 128 + signal.SIGPIPE
     except KeyboardInterrupt as stop:
         print(f"{prog}: stopped. Run the same command again to resume.", file=sys.stderr)

@@ -5,6 +5,7 @@ Any other option is hydiprep's, and is passed on. Run it again to submit only wh
 
 import argparse
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from hydiprep.cli.arguments import Parser, count, path, run_command
 from hydiprep.cli.parser import build_parser, options_of
@@ -78,7 +79,7 @@ def _run(own: argparse.Namespace, args: argparse.Namespace) -> int:
 
     site = Site(own.partition, own.account, own.max_running, own.parallel_environment, own.sbatch)
     Submission(
-        Request.from_options(options_of(args)),
+        replace(Request.from_options(options_of(args)), dry_run=own.dry_run),
         list(_forwarded_options(args)),
         SCHEDULERS[own.scheduler](site, args.out_dir / "logs" / own.scheduler),
         Container(own.container, own.runtime) if own.container else None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +17,6 @@ from hydiprep.cohort.tables.members import ID_COLUMNS, Cohort, prefixes_of
 from hydiprep.cohort.tables.quality import quality_table
 from hydiprep.findings import Finding, finding
 from hydiprep.io.tables import write_table
-
-# The files that the regional and voxel-wise tests write.
-_TEST_FILES = (
-    "seg-*_test-*_stats.tsv",
-    "test-*_scans.tsv",
-    "space-*_desc-skeleton_mask.nii.gz",
-    "space-*_model-*_statmap.*",
-    "space-*_model-*_projected.*",
-    "space-*_model-*_mask.*",
-    "space-*_model-*_clusters.*",
-    "space-*_model-*_design.*",
-)
 
 
 @dataclass
@@ -63,6 +52,7 @@ class Results:
 
 
 def analyse_cohort(
+    folder: Path,
     cohort: Cohort,
     covariates: Sequence[str],
     hypotheses: Sequence[Hypothesis] = (),
@@ -70,10 +60,11 @@ def analyse_cohort(
     saved: dict[str, Harmoniser] | None = None,
     include_failed: bool = False,
 ) -> Results:
-    """Write the cohort's tables to the folder ``group`` of its results.
+    """Write the cohort's tables to a folder.
 
     Parameters
     ----------
+    folder : Path
     cohort : Cohort
     covariates : sequence of str
         The columns whose effects harmonisation must keep.
@@ -86,7 +77,6 @@ def analyse_cohort(
     include_failed : bool
         Whether harmonisation learns from scans whose verdict is ``fail``.
     """
-    folder = cohort.out_dir / "group"
     protocols, differences = audit.audit_protocols(cohort.members)
     results = Results(quality_table(cohort.members), protocols, [*differences, *cohort.findings])
     _write_overviews(folder, cohort, results)
@@ -107,7 +97,6 @@ def analyse_cohort(
     _write_measures(folder, cohort, results)
     save_harmonisers(folder / "harmonisation.json", harmonisers)
 
-    _set_aside_tests(folder)
     results.hypotheses = list(hypotheses)
     for hypothesis in hypotheses:
         results.findings += hypothesis.findings
@@ -130,7 +119,20 @@ def _gather_measures(cohort: Cohort, results: Results) -> None:
         raw = measures.read_measures(cohort, segmentation)
         results.raw[segmentation] = raw
         present = set(prefixes_of(raw.members))
-        lacking = [prefix for prefix in prefixes_of(cohort.members) if prefix not in present]
+        pooled = [own for own in cohort.members if not own.why_apart(segmentation=segmentation)]
+        lacking = [prefix for prefix in prefixes_of(pooled) if prefix not in present]
+        is_cut = raw.is_cut & (raw.statistic("n_voxels") > 0)
+        if is_cut.any():
+            regions = {own.region for own in compress(raw.features(), is_cut.any(axis=0))}
+            scans = prefixes_of(compress(raw.members, is_cut.any(axis=1)))
+            results.findings.append(
+                finding(
+                    "regions-left-out",
+                    segmentation=segmentation,
+                    regions=listing(sorted(regions)),
+                    scans=listing(scans),
+                )
+            )
         if lacking:
             results.findings.append(
                 finding("not-in-tables", segmentation=segmentation, scans=listing(lacking))
@@ -188,31 +190,19 @@ def _harmonise(results: Results, harmonisers: dict[str, Harmoniser]) -> list[Fin
 
 
 def _write_measures(folder: Path, cohort: Cohort, results: Results) -> None:
-    """Write every form of each segmentation's table, and delete the tables of earlier runs."""
+    """Write every form of each segmentation's table."""
 
     def path(segmentation: str, desc: str = "") -> Path:
         entity = f"_desc-{desc}" if desc else ""
         return folder / f"seg-{segmentation}{entity}_scalarstats.tsv"
 
-    written = set()
     for name, raw in results.raw.items():
-        written.add(measures.write_long(path(name), cohort, raw))
-        written.add(measures.write_wide(path(name, "wide"), cohort, raw))
-        written.add(write_table(path(name, "summary"), measures.summarise(raw)))
+        measures.write_long(path(name), cohort, raw)
+        measures.write_wide(path(name, "wide"), cohort, raw)
+        write_table(path(name, "summary"), measures.summarise(raw))
     for name, harmonised in results.harmonised.items():
-        written.add(measures.write_long(path(name, "combat"), cohort, harmonised))
-        written.add(measures.write_wide(path(name, "combatwide"), cohort, harmonised))
-    for outdated in set(folder.glob("seg-*_scalarstats.tsv")) - written:
-        outdated.unlink()
-
-
-def _set_aside_tests(folder: Path) -> None:
-    """Move the tests of an earlier run to ``outdated``, since they may be of other scans."""
-    outdated = folder / "outdated"
-    for pattern in _TEST_FILES:
-        for path in list(folder.glob(pattern)):
-            outdated.mkdir(exist_ok=True)
-            path.replace(outdated / path.name)
+        measures.write_long(path(name, "combat"), cohort, harmonised)
+        measures.write_wide(path(name, "combatwide"), cohort, harmonised)
 
 
 def _run_test(folder: Path, results: Results, hypothesis: Hypothesis) -> None:

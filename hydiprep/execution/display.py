@@ -31,8 +31,15 @@ _KIND_OF_SEVERITY = {
 }
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Let the command end with the status of a closed pipe. Rich would exit with 1."""
+        self.quiet = True
+        raise BrokenPipeError
+
+
 def _console() -> Console:
-    return Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    return _Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
 class Meter:
@@ -118,7 +125,7 @@ class Display:
             self._bars.remove_task(task)
             remark += f" in {time.monotonic() - started:.0f} s"
         self._bars.advance(self._overall)
-        self.say(f"{record.prefix}: {'failed' if record.problem else remark}")
+        self.say(f"{record.prefix}: {remark}")
 
     def summarise(self, records: list[Record], out_dir: Path) -> None:
         """Print each remark once, with the scans that it is about, and then the verdicts."""

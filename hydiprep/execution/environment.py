@@ -14,6 +14,7 @@ from pathlib import Path
 from hydiprep import __version__
 
 _POOLS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+_TRIAL_BYTES = 2**18  # about the size of the largest kernel
 
 
 def limit_libraries() -> None:
@@ -52,7 +53,7 @@ def place_caches(work_dir: Path) -> None:
     given = os.environ.get("NUMBA_CACHE_DIR")
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME", "/")) / ".cache")
     preferred = Path(given) if given else home / "hydiprep" / _build()
-    if _is_writable(preferred):
+    if _has_room(preferred):
         os.environ.update(NUMBA_CACHE_DIR=str(preferred), MPLCONFIGDIR=str(preferred / "fonts"))
         return
     fallback = work_dir / "kernels" / _build()
@@ -74,10 +75,12 @@ def _build() -> str:
     return f"{__version__}-{hashlib.sha256(features.encode()).hexdigest()[:8]}"
 
 
-def _is_writable(folder: Path) -> bool:
+def _has_room(folder: Path) -> bool:
+    """Try to write, because neither permissions nor the free space show a quota."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            trial.write(bytes(_TRIAL_BYTES))
     except OSError:
         return False
     return True

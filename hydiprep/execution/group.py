@@ -1,12 +1,18 @@
 """The group level: check the request, analyse the cohort, and say what was found."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+import hashlib
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+from hydiprep import __version__
 from hydiprep.bids.dataset import Dataset, listing
-from hydiprep.cohort.analysis import analyse_cohort
+from hydiprep.cohort.analysis import Results, analyse_cohort
 from hydiprep.cohort.harmonisation.design import build_design
 from hydiprep.cohort.harmonisation.harmoniser import Harmoniser, read_harmonisers
 from hydiprep.cohort.inference.hypotheses import (
@@ -17,29 +23,34 @@ from hydiprep.cohort.inference.hypotheses import (
 )
 from hydiprep.cohort.tables.audit import audit_protocols
 from hydiprep.cohort.tables.columns import check_columns, check_references
-from hydiprep.cohort.tables.members import Cohort, gather_cohort, prefixes_of
-from hydiprep.cohort.tables.quality import scan_findings
+from hydiprep.cohort.tables.gathering import gather_cohort
+from hydiprep.cohort.tables.members import Cohort, prefixes_of
+from hydiprep.cohort.tables.quality import input_findings, scan_findings
 from hydiprep.cohort.voxelwise.analysis import Voxelwise
 from hydiprep.cohort.voxelwise.projection import Projection
 from hydiprep.cohort.voxelwise.statmaps import write_statmaps
 from hydiprep.cohort.voxelwise.template_maps import Measure, choose_measures, choose_space
 from hydiprep.errors import UsageError
 from hydiprep.execution.display import Meter
+from hydiprep.execution.group_folder import PAGE, GroupFolder
 from hydiprep.execution.request import Request
-from hydiprep.findings import Finding, by_severity
+from hydiprep.findings import Finding, by_severity, finding
 from hydiprep.io.atomic import write_json
+from hydiprep.io.stamps import content_checksum
 from hydiprep.io.tables import column_key, write_table
 from hydiprep.io.text import read_json
 from hydiprep.numerics.blocks import use_resources
 from hydiprep.report.group import write_group_report
 from hydiprep.report.methods import write_citation
 from hydiprep.resources import available_cpus
+from hydiprep.settings import Settings
 from hydiprep.stages.registration import space_name
 
 # The options that determine the results. They are saved, so that --reports-only can repeat a run.
 _REQUEST_OPTIONS = (
     "participant_label",
     "session_label",
+    "bids_filter_file",
     "site_column",
     "covariates",
     "test",
@@ -52,6 +63,8 @@ _REQUEST_OPTIONS = (
 )
 _SETTINGS_OPTIONS = ("random_seed", "template")
 _MAX_SCANS_PRINTED = 10
+# With one of these findings, an output that was asked for is missing.
+_NOT_TESTED = ("test-refused", "skeleton-test-refused", "no-scan-for-skeleton", "skeleton-empty")
 
 
 @dataclass(frozen=True)
@@ -72,31 +85,69 @@ def run_group(request: Request, dataset: Dataset) -> int:
     options_path = request.out_dir / "group" / "options.json"
     if request.reports_only and options_path.exists():
         request = _with_saved_options(request, options_path)
+        dataset = request.open_dataset()
     plan = _make_plan(request, dataset)
     _print_plan(plan)
     if request.dry_run:
         _print_dry_run(request, plan)
-        return 0
+        return int(any(hypothesis.refusal for hypothesis in plan.hypotheses))
     cohort = plan.cohort
     if not cohort.members and all(scan["status"] == "missing" for scan in cohort.absent):
         raise UsageError(
             f"{request.out_dir} holds no results of these subjects. Run the participant level"
             " first."
         )
-    _save_options(request, options_path)
-    _run_plan(request, plan)
-    return 0 if cohort.members else 1
+    folder = GroupFolder(request.out_dir)
+    if refusal := folder.open():
+        print(f"hydiprep: {refusal}", file=sys.stderr)
+        return 1
+    with closing(folder):
+        write_json(folder.staging / "group" / "options.json", _options(request))
+        results, voxelwise = _run_plan(request, plan, folder.staging)
+        folder.publish(_digest(request, cohort))
+    _print_results(request, results, voxelwise)
+    return 0 if cohort.members and _ran_every_test(results) else 1
+
+
+def is_current(request: Request, dataset: Dataset) -> bool:
+    """Whether running the group level again would give the files that the output folder has."""
+    cohort = checked_cohort(request, dataset)
+    return GroupFolder(request.out_dir).is_current(_digest(request, cohort))
+
+
+def _digest(request: Request, cohort: Cohort) -> str:
+    """Return a hash of all that the group level's results follow from."""
+    scans = [(own.record.prefix, own.record.plan_digest, own.traits) for own in cohort.members]
+    absent = [(row["scan"], row["status"], row.get("site")) for row in cohort.absent]
+    saved = request.harmonisation and content_checksum(request.harmonisation)
+    facts = [__version__, _options(request), saved, scans, absent, cohort.levels, cohort.units]
+    return hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()[:16]
+
+
+def _ran_every_test(results: Results) -> bool:
+    answered = {
+        test for (test, _), rows in results.tests.items() if any("p" in row for row in rows)
+    }
+    if any(found.code in _NOT_TESTED for found in results.findings):
+        return False
+    return not results.raw or all(own.name in answered for own in results.hypotheses)
 
 
 def checked_cohort(request: Request, dataset: Dataset) -> Cohort:
     """Return the cohort, or raise a `UsageError` if the request names a wrong column or level."""
     sessions = [label.removeprefix("ses-") for label in request.session_label]
     cohort = gather_cohort(
-        dataset, request.out_dir, request.participant_label, sessions, request.site_column
+        dataset,
+        request.out_dir,
+        request.participant_label,
+        sessions,
+        request.site_column,
+        request.include_failed,
     )
     references = read_references(request.reference)
     columns = [*request.covariates, *tested_columns(request.test), *references]
     cohort.findings.extend(check_columns(cohort, columns))
+    cohort.findings.extend(_unapplied_settings(request.settings, cohort))
     check_references(cohort, references)
     return cohort
 
@@ -148,10 +199,25 @@ def _kept_effects(request: Request, hypotheses: list[Hypothesis]) -> list[str]:
     return list(name_by_key.values())
 
 
-def _save_options(request: Request, path: Path) -> None:
+def _options(request: Request) -> dict[str, Any]:
     options = {name: getattr(request, name) for name in _REQUEST_OPTIONS}
-    options |= {name: getattr(request.settings, name) for name in _SETTINGS_OPTIONS}
-    write_json(path, options)
+    return options | {name: getattr(request.settings, name) for name in _SETTINGS_OPTIONS}
+
+
+def _unapplied_settings(settings: Settings, cohort: Cohort) -> Iterator[Finding]:
+    """Report options of the participant level, unless every scan was run with them."""
+    given, usual = (
+        json.loads(json.dumps(asdict(own), default=str)) for own in (settings, Settings())
+    )
+    flags = []
+    for name, value in given.items():
+        if name in _SETTINGS_OPTIONS or value == usual[name]:
+            continue
+        if any(member.record.settings.get(name) != value for member in cohort.members):
+            flags += list(value) if name == "options" else [name]
+    if flags:
+        spelt = [f"--{flag.replace('_', '-')}" if "." not in flag else flag for flag in flags]
+        yield finding("options-not-applied", options=listing(spelt))
 
 
 def _with_saved_options(request: Request, path: Path) -> Request:
@@ -165,9 +231,10 @@ def _with_saved_options(request: Request, path: Path) -> Request:
     return replace(request, settings=replace(request.settings, **settings), **options)
 
 
-def _run_plan(request: Request, plan: _Plan) -> None:
-    cohort, folder = plan.cohort, request.out_dir / "group"
+def _run_plan(request: Request, plan: _Plan, out_dir: Path) -> tuple[Results, Voxelwise | None]:
+    cohort, folder = plan.cohort, out_dir / "group"
     results = analyse_cohort(
+        folder,
         cohort,
         plan.kept_effects,
         plan.hypotheses,
@@ -183,20 +250,24 @@ def _run_plan(request: Request, plan: _Plan) -> None:
         results.findings += voxelwise.findings
         methods.append(voxelwise.methods)
 
+    results.findings += input_findings(cohort)
     findings = by_severity([*scan_findings(cohort, results.quality), *results.findings])
     _write_findings(folder / "findings.tsv", findings)
     records = [member.record for member in cohort.members]
-    write_citation(request.out_dir, records, " ".join(filter(None, methods)))
-    report = write_group_report(cohort, results, findings, voxelwise)
+    write_citation(out_dir, records, " ".join(filter(None, methods)))
+    write_group_report(out_dir / PAGE, cohort, results, findings, voxelwise)
+    return results, voxelwise
 
+
+def _print_results(request: Request, results: Results, voxelwise: Voxelwise | None) -> None:
     for term in results.covariates:
         _print_line("Takes", term)
     _print_findings(results.findings)
     if voxelwise:
         for test in voxelwise.tests:
             _print_line("Skeleton", f"{test.name}: {test.summary}")
-    _print_line("Tables", str(folder))
-    _print_line("Report", str(report))
+    _print_line("Tables", str(request.out_dir / "group"))
+    _print_line("Report", str(request.out_dir / PAGE))
 
 
 def _run_voxelwise(request: Request, plan: _Plan) -> Voxelwise:

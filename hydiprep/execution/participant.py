@@ -21,6 +21,9 @@ def run_participants(request: Request, dataset: Dataset) -> int:
     settings, subjects = request.settings, dataset.subjects(request.participant_label)
     plugin = _read_plugin(request.use_plugin) if request.use_plugin else {}
     if request.dry_run:
+        from hydiprep.bids.replacement import require_same_dataset
+
+        require_same_dataset(request.out_dir, request.bids_dir, subjects)
         return _print_plans(_survey(dataset, settings, subjects), request.out_dir)
     environment.place_caches(request.work_dir)
     if request.reports_only:
@@ -44,7 +47,8 @@ def _survey(dataset: Dataset, settings: Settings, subjects: list[str]) -> "Surve
 
 
 def _print_plans(survey: "Survey", out_dir: Path) -> int:
-    failures = [f"{record.prefix}\n  FAIL   {record.error}" for record in survey.failures]
+    failed = [*survey.failures, *survey.refused]
+    failures = [f"{record.prefix}\n  FAIL   {record.error}" for record in failed]
     plans = ["\n".join([plan.describe(), *plan.losses(out_dir)]) for plan in survey.plans]
     print("\n\n".join([*plans, *failures, *survey.notices]))
     return int(bool(failures))

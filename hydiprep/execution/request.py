@@ -97,12 +97,15 @@ class Request:
         """Open the input, once it is sure that nothing will be written where it should not be."""
         written = ("out_dir", "work_dir", "bids_database_dir")
         check_folders(self.bids_dir, {what: getattr(self, what) for what in written}, self.settings)
+        database_dir = self.bids_database_dir
+        if self.dry_run and database_dir and not any(database_dir.glob("*")):
+            database_dir = None  # A dry run reads an index that exists, but does not make one.
         return Dataset(
             self.bids_dir,
             validate=not self.skip_bids_validation,
             sessions=self.session_label,
             filter_file=self.bids_filter_file,
-            database_dir=self.bids_database_dir,
+            database_dir=database_dir,
         )
 
 

@@ -5,7 +5,7 @@ cause and its cure, and the manual's list is made from them. A code that was rel
 """
 
 from hydiprep.findings.catalogue import SEVERITIES, Entry, Severity, catalogue
-from hydiprep.findings.finding import Finding, as_finding, by_severity, finding
+from hydiprep.findings.finding import Finding, as_finding, by_severity, finding, first_causes
 from hydiprep.findings.storage import read_findings, sidecar_fields, to_json
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "by_severity",
     "catalogue",
     "finding",
+    "first_causes",
     "read_findings",
     "sidecar_fields",
     "to_json",

@@ -1,6 +1,7 @@
 """Reading the catalogue of findings."""
 
 import tomllib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -29,6 +30,10 @@ class Entry:
         For the manual, in Markdown.
     explains_others : bool
         This problem also makes other checks fire, so it is listed before them.
+    symptoms : list of str
+        The codes of findings that it causes, and whose advice would mislead. It takes their place.
+    needs_a_symptom : bool
+        It is reported only in the place of such a finding.
     """
 
     code: str
@@ -38,6 +43,8 @@ class Entry:
     cause: str
     cure: str
     explains_others: bool = False
+    symptoms: Sequence[str] = ()
+    needs_a_symptom: bool = False
 
 
 @cache

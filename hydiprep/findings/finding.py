@@ -54,3 +54,16 @@ def as_finding(message: str, code: str = "uncoded") -> Finding:
 def by_severity(findings: Iterable[Finding]) -> list[Finding]:
     """Return each finding once, the most serious first, and otherwise in the order given."""
     return sorted(dict.fromkeys(findings), key=lambda found: SEVERITIES.index(found.severity))
+
+
+def first_causes(findings: Iterable[Finding]) -> list[Finding]:
+    """Return the findings without those that are mere symptoms of another, and the causes first."""
+    findings = list(findings)
+    codes = {found.code for found in findings}
+    dropped: set[str] = set()
+    for entry in filter(None, map(catalogue().get, codes)):
+        dropped.update(entry.symptoms)
+        if entry.needs_a_symptom and codes.isdisjoint(entry.symptoms):
+            dropped.add(entry.code)
+    kept = [found for found in findings if found.code not in dropped]
+    return sorted(kept, key=lambda found: not found.explains_others)

@@ -89,7 +89,7 @@ class Image:
     def volume(self, index: int) -> np.ndarray:
         return next(self.volumes(index))
 
-    def volumes(self, start: int = 0) -> Iterator[np.ndarray]:
+    def volumes(self, start: int = 0, dtype: type = np.float32) -> Iterator[np.ndarray]:
         slope, intercept = self._header.get_slope_inter()
         with self._open() as stream:
             stream.seek(self._offset + start * self._volume_bytes)
@@ -100,7 +100,7 @@ class Image:
                 volume = np.frombuffer(raw, self._dtype).reshape(self.grid.shape, order="F")
                 if slope is not None and (slope, intercept) != (1, 0):
                     volume = volume * slope + intercept
-                yield volume.astype(np.float32, copy=False)
+                yield volume.astype(dtype, copy=False)
 
     def read(self) -> np.ndarray:
         """Return the whole image, each volume contiguous in memory."""
@@ -128,11 +128,11 @@ class Image:
                 if stream.readinto(volume.reshape(-1).view(np.uint8)) < self._volume_bytes:
                     raise InputError(self.path, _TRUNCATED)
 
-    def read_volume(self) -> np.ndarray:
-        """Return an image that must be three-dimensional."""
+    def read_volume(self, dtype: type = np.float32) -> np.ndarray:
+        """Return an image that must be three-dimensional. Labels over 2²⁴ need float64."""
         if self.n_volumes > 1:
             raise InputError(self.path, f"has {self.n_volumes} volumes. Supply a 3-D image.")
-        return next(self.volumes()).copy(order="F")
+        return next(self.volumes(dtype=dtype)).copy(order="F")
 
     def read_masked(self, mask: np.ndarray) -> np.ndarray:
         """Return ``read()[mask]``, voxels × volumes, without holding the whole image."""
@@ -281,9 +281,9 @@ def _writing(path: Path) -> Iterator[IO[bytes]]:
             yield stream  # type: ignore[misc]
 
 
-def read_on_grid(path: Path, grid: Grid) -> np.ndarray:
+def read_on_grid(path: Path, grid: Grid, dtype: type = np.float32) -> np.ndarray:
     """Read a volume that must lie on the scan's grid."""
     image = Image(path)
     if not image.grid.matches(grid):
         raise InputError(path, "is not on the grid of the scan. Resample it.")
-    return image.read_volume()
+    return image.read_volume(dtype)

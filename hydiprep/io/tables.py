@@ -77,19 +77,27 @@ def _rows(path: Path, header: list[str], lines: list[str], separator: str, first
                 if any(values[len(header) :]):
                     raise csv.Error("more cells than the header has")
                 pairs = zip_longest(header, values, fillvalue="")
-                rows.append({name: _present(value) for name, value in pairs if name})
+                rows.append({name: value for name, value in pairs if name})
             line = first + reader.line_num
     except csv.Error as error:
         raise InputError(path, f"line {line} has {error}. Mend that line.") from None
-    return rows
+    return _without_missing(rows)
 
 
-def _present(value: str) -> str | None:
-    return None if value.lower() in _SPELLINGS_OF_MISSING else value
+def _without_missing(rows: list[dict[str, str]]) -> list[Row]:
+    # Beside a plus sign, a minus sign is a level, such as a test's negative result.
+    signed = {name for row in rows for name, value in row.items() if set(value) == {"+"}}
+
+    def cell(name: str, value: str) -> str | None:
+        is_level = name in signed and set(value) == {"-"}
+        return None if value.lower() in _SPELLINGS_OF_MISSING and not is_level else value
+
+    return [{name: cell(name, value) for name, value in row.items()} for row in rows]
 
 
 def as_number(text: str) -> float | None:
     """Return the number in a cell, or None. ``1,234`` could mean two things, so it is none."""
+    text = text.replace("\N{MINUS SIGN}", "-")
     if not re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
         text = text.replace(",", ".")
     return float(text) if _NUMBER.fullmatch(text) else None

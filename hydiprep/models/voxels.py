@@ -8,7 +8,7 @@ import numpy as np
 from hydiprep.acquisition import Gradients
 from hydiprep.errors import UsageError
 from hydiprep.models.spec import Maps
-from hydiprep.numerics.blocks import parallel_map, voxel_blocks
+from hydiprep.numerics.blocks import for_each_block
 
 Noise = float | np.ndarray | None
 BlockFit = Callable[[np.ndarray, np.ndarray, np.ndarray], Maps]
@@ -59,7 +59,7 @@ def fit_voxels(
 
     if not len(voxels):
         raise UsageError("there are no voxels to fit")
-    parallel_map(fit_block, voxel_blocks(len(voxels), len(gradients)))
+    for_each_block(fit_block, len(voxels), len(gradients))
     return {key: values.reshape(shape + values.shape[1:]) for key, values in maps.items()}
 
 

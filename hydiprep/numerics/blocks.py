@@ -37,7 +37,7 @@ def use_resources(threads: int, memory: int | None = None) -> Iterator[None]:
     threads : int
         Threads, or processes for DIPY's models. Outside such a block, all granted cores are used.
     memory : int, optional
-        Bytes, of which the blocks of voxels in work take a tenth.
+        Bytes. Fewer threads fit voxels at once if their blocks would take over a tenth of it.
 
     Returns
     -------
@@ -130,10 +130,17 @@ def process_map(function: Callable[[Item], Result], items: list[Item]) -> list[R
         return list(pool.map(function, items))
 
 
-def voxel_blocks(n_voxels: int, n_volumes: int) -> list[slice]:
-    """Cut voxels into blocks for threads to share, within a tenth of the allowed memory."""
-    threads, memory = _allowance.get() or (1, None)
-    size = _BLOCK_VOXELS
+def for_each_block(
+    function: Callable[[slice], Result], n_voxels: int, n_volumes: int
+) -> list[Result]:
+    """Call a function on each block of voxels, on as many threads as a tenth of the memory holds.
+
+    The blocks are always the same, because BLAS rounds differently in a block of another size.
+    """
+    threads, memory = _allowance.get() or (available_cpus(), None)
     if memory:
-        size = max(1, min(size, memory // (10 * threads * _WORKING_COPIES * 4 * n_volumes)))
-    return [slice(start, start + size) for start in range(0, n_voxels, size)]
+        block_bytes = _WORKING_COPIES * 4 * _BLOCK_VOXELS * n_volumes
+        threads = max(1, min(threads, memory // (10 * block_bytes)))
+    blocks = [slice(start, start + _BLOCK_VOXELS) for start in range(0, n_voxels, _BLOCK_VOXELS)]
+    with use_resources(threads, memory):
+        return parallel_map(function, blocks)

@@ -6,6 +6,10 @@ import numpy as np
 
 from hydiprep.numerics.sampling import inside, sample_linear
 
+# Two grids are near if their axes are within these degrees, their voxel sizes within this share,
+# and this share of each lies in the other.
+_MOST_TURN, _SAME_ZOOM, _LEAST_OVERLAP = 8, 0.01, 0.6
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -39,6 +43,27 @@ class Grid:
         """Whether each voxel lies within a twentieth of a voxel of its counterpart."""
         drift = np.abs(self.affine - other.affine)[:3] @ [*self.shape, 1]
         return self.shape == other.shape and bool(drift.max() < 0.05 * self.zooms.min())
+
+    def is_near(self, other: "Grid") -> bool:
+        """Whether it is this grid moved a little, as when a field of view is placed again."""
+        relative = np.linalg.solve(self.affine, other.affine)
+        axes, our_axes = (own.affine[:3, :3] / own.zooms for own in (other, self))
+        is_parallel = np.sum(axes * our_axes, axis=0).min() > np.cos(np.radians(_MOST_TURN))
+        if not (is_parallel and np.allclose(self.zooms, other.zooms, rtol=_SAME_ZOOM)):
+            return False
+        # Both grids must be mostly in the other. The edges are those of the voxels, not centres.
+        start = relative[:3] @ [*(np.array(other.shape) / 2 - 0.5), 1] - np.array(other.shape) / 2
+        overlap = np.minimum(start + other.shape, np.subtract(self.shape, 0.5)) - np.maximum(
+            start, -0.5
+        )
+        shares = np.maximum(overlap, 0) / np.maximum(self.shape, other.shape)
+        return bool(shares.prod() >= _LEAST_OVERLAP)
+
+    def cropped(self, box: tuple[slice, ...]) -> "Grid":
+        """Return the grid of ``volume[box]``."""
+        shift = np.eye(4)
+        shift[:3, 3] = [piece.start for piece in box]
+        return Grid(tuple(piece.stop - piece.start for piece in box), self.affine @ shift)
 
     def points(self) -> np.ndarray:
         """Return the world position of each voxel, as (3, x, y, z)."""

@@ -5,10 +5,13 @@ compiles several times faster than Numba's own parallel loops, and needs no thre
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core.registry import cpu_target
+
+from hydiprep.numerics.kernel_cache import KernelCache
 
 # All of fast-math but the assumption that no value is NaN or infinite.
 _OPTIONS: dict[str, Any] = {
@@ -21,10 +24,10 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk if any cache folder is writable."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 THIN = 5  # voxels; along a shorter axis, slices are treated one by one
 CORRECTED_MARGIN = 0.06  # of the brain's length: how far around the mask the corrections reach
+_FLAT_FACE = 0.4  # of the largest section; a whole brain's last slice has far less
 _LEAST_SLICES, _LEAST_VOXELS = 8, 16**3  # in a smaller image, the steps that work in 3-D do not run
 
 
@@ -81,6 +82,19 @@ def surroundings(mask: np.ndarray, zooms: np.ndarray, share: float) -> np.ndarra
 def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
     """Return the slices of the smallest box that holds a mask."""
     return ndimage.find_objects(mask.astype(np.uint8))[0]
+
+
+def box_in_view(mask: np.ndarray) -> tuple[slice, ...]:
+    """Return the image without the slices beyond a face at which the mask is cut off flat.
+
+    A slab that was padded with zeros then ends at the image's edge again, as a slab does.
+    """
+    box = []
+    for axis, (span, length) in enumerate(zip(bounding_box(mask), mask.shape, strict=True)):
+        areas = np.moveaxis(mask, axis, 0).sum(axis=(1, 2))[span]
+        first, last = areas[[0, -1]] > _FLAT_FACE * areas.max()
+        box.append(slice(span.start if first else 0, span.stop if last else length))
+    return tuple(box)
 
 
 def pad_from_box(values: np.ndarray, box: tuple[slice, ...], shape: tuple[int, ...]) -> np.ndarray:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from hydiprep.anatomy.labels.images import find_label_table
-from hydiprep.bids import sidecars
+from hydiprep.anatomy.labels.naming import find_label_table
+from hydiprep.bids import aspects, sidecars
 from hydiprep.bids.anatomical import Anatomy
 from hydiprep.bids.blips import Blip
 from hydiprep.bids.fieldmaps import FieldSource
+from hydiprep.bids.provenance import RawData
 from hydiprep.bids.records import Record, load_record
 from hydiprep.bids.scans import Scan
 from hydiprep.build import code_digest
@@ -113,8 +114,9 @@ class Plan:
         slow = (name for name in MODELS if name in ("mapmri", "fwdti") or MODELS.plugin(name))
         return list(filter(self.runs, slow))
 
-    def input_digest(self) -> str:
-        """Return a hash that changes with the settings and with any input file."""
+    @property
+    def input_files(self) -> list[Path]:
+        """Every file that the results depend on, apart from the JSON sidecars."""
         label_images = [*self.label_images.values(), *self._on_anatomy, *self.settings.atlas]
         files = [
             *(path for run in self.scan.runs for path in (run.path, run.bval_file, run.bvec_file)),
@@ -128,7 +130,19 @@ class Plan:
             self.settings.template,
             *self.settings.option_files,
         ]
-        stamps = [(path.name, path.stat().st_size, path.stat().st_mtime) for path in files if path]
+        return [path for path in files if path]
+
+    def inputs(self) -> dict[str, Any]:
+        """Return the stamps by which a later run, or the group level, knows these inputs."""
+        images = [run.path for run in self.scan.runs]
+        images += [path for source in self.fields for path in source.files if ".nii" in path.name]
+        return RawData(self.root).describe(dict.fromkeys(images), self.input_files)
+
+    def input_digest(self) -> str:
+        """Return a hash that changes with the settings and with any input file."""
+        stamps = [
+            (path.name, path.stat().st_size, path.stat().st_mtime) for path in self.input_files
+        ]
         usual = asdict(Settings())  # left out, as another version may have more of them
         chosen = {key: value for key, value in asdict(self.settings).items() if value != usual[key]}
         return _hash(chosen, self.subject, stamps, [run.metadata for run in self.scan.runs])
@@ -149,6 +163,7 @@ class Plan:
             and not record.problem
             and record.plan_digest == self.digest()
             and not record.missing_files(out_dir)
+            and not RawData(self.root).has_disguised_change(record)
         )
 
     def losses(self, out_dir: Path) -> list[str]:
@@ -168,6 +183,7 @@ class Plan:
         """Return the facts by which the group level compares scans."""
         gradients, run = self.scan.gradients, self.scan.reference
         timing = gradients.timing
+        supplied = {"mask": self.mask_file, "noise": self.noise_file}
         return {
             "description": gradients.describe(),
             "n_volumes": len(gradients),
@@ -179,11 +195,10 @@ class Plan:
             "echo_time": sidecars.number(run.metadata, "EchoTime"),
             "shape": list(run.grid.shape),
             "voxel_size": run.grid.zooms.round(3).tolist(),
-            "scanner": " ".join(
-                word
-                for key in ("Manufacturer", "ManufacturersModelName")
-                for word in sidecars.strings(run.metadata, key)
-            ),
+            "scanner": aspects.SCANNER.read(run.metadata) or "",
+            "acquisition": {own.name: own.read(run.metadata) for own in aspects.FURTHER_ASPECTS},
+            "supplied": [name for name, path in supplied.items() if path],
+            "labels_on_scan": list(self.label_images),
             "segmenter": self.segmenter if self.runs("segmentation") else None,
             "options": self._options(),
             "option_files": self._option_files(),
@@ -225,6 +240,7 @@ class Plan:
             settings=asdict(self.settings),
             plan_digest=self.digest(),
             input_digest=self.input_digest(),
+            inputs=self.inputs(),
         )
 
     def describe(self) -> str:

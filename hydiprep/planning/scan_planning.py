@@ -5,17 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydiprep.anatomy.labels.images import find_label_table, read_labels
+from hydiprep.anatomy.labels.naming import find_label_table, read_labels
 from hydiprep.bids import sidecars, supplied
 from hydiprep.bids.anatomical import Anatomy, find_anatomies
 from hydiprep.bids.dataset import Dataset, is_preprocessed
 from hydiprep.bids.fieldmaps import Fieldmaps
-from hydiprep.bids.participants import kind_of_subject
+from hydiprep.bids.participants import Participants, kind_of_subject
 from hydiprep.bids.scans import Scan
 from hydiprep.errors import InputError, UsageError
 from hydiprep.findings import Finding, finding
 from hydiprep.io.images import Image
-from hydiprep.io.tables import Row
 from hydiprep.io.volumes import read_volume
 from hydiprep.planning.plan import Plan
 from hydiprep.settings import Settings
@@ -32,14 +31,16 @@ def plan_scan(
     settings: Settings,
     dataset: Dataset,
     fieldmaps: Fieldmaps,
-    traits: Row,
+    participants: Participants | None,
     warnings: Sequence[Finding],
 ) -> Plan:
-    """``traits`` is the subject's row of participants.tsv, and ``warnings`` are its session's."""
+    """Return a scan's plan. ``warnings`` are those of its session."""
     _require_b0_and_weighting(scan, settings)
     scan = _keep_shells(scan, settings.shells)
     sidecars.stated_channels(scan.reference.metadata, scan.reference.path)  # raises if it is wrong
+    traits = participants.traits(scan.prefix) if participants else {}
     species = settings.species or traits.get("species")
+    age = participants.age_in_years(traits) if participants else None
     plan = Plan(
         scan,
         settings,
@@ -47,7 +48,7 @@ def plan_scan(
         steps=(),
         warnings=(*scan.warnings(), *warnings),
         segmenter=choose_segmenter(settings),
-        subject=kind_of_subject(species, traits.get("age")),
+        subject=kind_of_subject(species, age),
         species=species,
     )
     plan = _with_fields(_with_supplied_files(plan, dataset), fieldmaps)
@@ -111,7 +112,7 @@ def _with_supplied_files(plan: Plan, dataset: Dataset) -> Plan:
 def _with_fields(plan: Plan, fieldmaps: Fieldmaps) -> Plan:
     runs = plan.scan.runs
     sources = "--ignore" if plan.settings.ignores("fieldmaps") else fieldmaps.sources(runs)
-    faulty = [path for run in runs for path in fieldmaps.linked(run) if path in fieldmaps.faults]
+    faulty = [path for run in runs for path in fieldmaps.unusable_for(run)]
     if faulty:
         warning = finding(
             "fieldmap-unusable", file=faulty[0].name, reason=fieldmaps.faults[faulty[0]]

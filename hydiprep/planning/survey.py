@@ -11,14 +11,13 @@ from hydiprep.acquisition.low_shells import threshold_below_shell
 from hydiprep.bids import names, sidecars
 from hydiprep.bids.dataset import Dataset, is_preprocessed, listing
 from hydiprep.bids.fieldmaps import Fieldmaps
-from hydiprep.bids.participants import read_participants
+from hydiprep.bids.participants import Participants
 from hydiprep.bids.records import Record
 from hydiprep.bids.runs import Run, read_runs
 from hydiprep.bids.scans import Scan, group_runs
 from hydiprep.errors import InputError, UsageError, explain
 from hydiprep.findings import Finding, finding
 from hydiprep.io.images import Image
-from hydiprep.io.tables import Row
 from hydiprep.models import MODELS
 from hydiprep.planning import unused
 from hydiprep.planning.plan import Plan
@@ -41,11 +40,14 @@ class Survey:
         Those that cannot, each with its ``prefix`` and its ``error``.
     notices : list of str
         Files that were not used, and models that could not be loaded. Each has a ``code``.
+    refused : list of Record
+        Folders of subjects or sessions that have no valid label. Nothing is written for them.
     """
 
     plans: list[Plan] = field(default_factory=list)
     failures: list[Record] = field(default_factory=list)
     notices: list[Finding] = field(default_factory=list)
+    refused: list[Record] = field(default_factory=list)
 
 
 def plan_dataset(
@@ -89,6 +91,8 @@ def survey(
     result.notices += [
         finding("plugin-not-loaded", message=why) for why in MODELS.failures.values()
     ]
+    if result.refused and not (result.plans or result.failures):
+        raise UsageError(str(result.refused[0].error))
     if not result.plans and not result.failures:
         there = (
             f"There are: {listing(surveyor.passed_over)}."
@@ -111,40 +115,52 @@ class _Surveyor:
         self.result = Survey()
         self.passed_over: list[str] = []
         self.n_refused = 0  # scans that failed for the options, not for their files
+        self._participants: Participants | None = None
         try:
-            self._participants = {} if settings.species else read_participants(dataset.root)
+            self._participants = Participants(dataset.root)
         except InputError as error:
-            raise UsageError(f"{error} It is read for the species; or give --species.") from None
+            if not settings.species:
+                cure = "It is read for the species and the age; or give --species."
+                raise UsageError(f"{error} {cure}") from None
 
     def visit(self, subject: str) -> None:
+        folder = self._dataset.root / f"sub-{subject}"
+        if self._refuses(folder):
+            return None
+        sessions = sorted(folder.glob("ses-*/"))
+        misnamed = list(filter(self._refuses, sessions))
         try:
             images = self._dataset.images(subject)
         except OSError as error:
             return self._fail(f"sub-{subject}", [], error)
+        images = [path for path in images if path.parent.parent not in misnamed]
         series = self._dataset.select(images, "dwi")
         self.passed_over += [path.name for path in images if names.suffix(path) == "dwi"]
         self.result.notices += self._dataset.misnamed(series)
         self.result.notices += unused.unused_series(self._dataset, subject, images)
-        folder = self._dataset.root / f"sub-{subject}"
-        for place in sorted(folder.glob("ses-*/")) or [folder]:
-            if not any(place in path.parents and path.parent.name == "dwi" for path in images):
+        for place in sessions or [folder]:
+            has_scan = any(place in path.parents and path.parent.name == "dwi" for path in images)
+            if not has_scan and place not in misnamed:
                 self.result.notices.append(
                     finding("no-diffusion-scan", folder=place.relative_to(self._dataset.root))
                 )
         fmaps = self._dataset.select(images, "fmap")
         offered = [*fmaps, *(path for path in images if names.suffix(path) == "sbref")]
         visits = [
-            self._visit_session(
-                [path for path in series if path.parent.parent == session],
-                offered,
-                self._participants.get(subject, {}),
-            )
+            self._visit_session([path for path in series if path.parent.parent == session], offered)
             for session in dict.fromkeys(path.parent.parent for path in series)
         ]
         self.result.notices += unused.unused_fieldmaps(fmaps, visits)
         return None
 
-    def _visit_session(self, images: list[Path], fmaps: list[Path], traits: Row) -> unused.Visit:
+    def _refuses(self, folder: Path) -> bool:
+        problem = names.folder_problem(folder.name)
+        if problem:
+            name = folder.relative_to(self._dataset.root).as_posix()
+            self.result.refused.append(Record(name, "failed", problem))
+        return bool(problem)
+
+    def _visit_session(self, images: list[Path], fmaps: list[Path]) -> unused.Visit:
         root, settings = self._dataset.root, self._with_low_shell(images)
         runs: list[Run] = []
         broken: dict[Path, Exception] = {}
@@ -179,7 +195,9 @@ class _Surveyor:
                 own_settings = _settings_for(scan.runs, settings)
                 scan = self._note_threshold(scan, settings)
                 plans.append(
-                    plan_scan(scan, own_settings, self._dataset, fieldmaps, traits, left_out)
+                    plan_scan(
+                        scan, own_settings, self._dataset, fieldmaps, self._participants, left_out
+                    )
                 )
             except Exception as error:
                 self._fail(scan.prefix, [run.path for run in scan.runs], error)

@@ -16,6 +16,7 @@ from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid, transform_points
 from hydiprep.numerics.sampling import inside, sample_linear, sample_nearest
 
+LEAST_EXPLAINED = 0.3  # real heads give 0.5 and more, and a wrong position under 0.2
 _SPACINGS = (1 / 20, 1 / 40, 1 / 70)  # of the brain's length; coarse first, for a poor start
 # The knots of each contrast's piecewise linear function; and bounds on the work at each level.
 _KNOTS, _MOST_POINTS, _MOST_STEPS = 6, 30_000, 20

@@ -11,6 +11,7 @@ from hydiprep.acquisition.gradients import AnyGradients, as_gradients
 from hydiprep.errors import UsageError
 from hydiprep.numerics import shapes
 from hydiprep.numerics.fields import fit_field
+from hydiprep.numerics.filters import smooth
 
 _BRIDGE = 0.03  # of the brain's length: links to scalp and eyes are thinner than twice this
 _UNEVEN = 1.25  # a smaller range of brightness over the brain does not move the mask's edge
@@ -19,6 +20,15 @@ _UNEVEN = 1.25  # a smaller range of brightness over the brain does not move the
 _DIM_B0, _FAST_DECAY = 0.7, 0.8
 _LEAST_PIECE = 0.005  # of the largest; the tip of a temporal lobe, but no gland or fold of fat
 _MOST_ROUNDS = 3  # each finds the gain in a cleaner brain; most scans need two
+_DARK = 0.45  # of the brightness nearby; only skull and air are darker
+# Real brains have up to 3% of such voxels, and with their face and neck 8 to 36%. Over the first
+# limit another mask is tried, and over the second the mask is reported.
+_SUSPECT_DARK, MOST_DARK = 0.045, 0.08
+# A mask that has leaked is made again from a core that is this bright, and has no links thinner
+# than twice this share of its length.
+_CORE_BRIGHTNESS, _CORE_BRIDGE = 0.62, 0.045
+_NEARBY = 0.08  # of the mask's length: the SD of the blur that gives the usual brightness
+_EDGE_BRIGHTNESS = 0.3  # of the core; about where Otsu's threshold falls in a sound scan
 
 
 def brain_mask(
@@ -42,16 +52,13 @@ def brain_mask(
     """
     gradients = as_gradients(gradients)
     zooms = np.asarray(zooms, float)
-    b0 = mean_volume(series, gradients.is_b0)
-    weighted = np.maximum(mean_volume(series, _inner_volumes(gradients)), 0)
-    # b0 alone shows CSF and eyes far above tissue; times the weighted mean, the brain is even.
-    image = np.sqrt(np.maximum(b0, 0) * weighted)
+    b0, weighted, image = _contrasts(series, gradients)
     if not image.any():
         raise UsageError("the image holds no signal")
     brain = _foreground(image, zooms)
     if brain is None:
         return b0 > 0
-    decay = weighted / np.maximum(b0, 1e-30)
+    first, raw, decay = brain, image, weighted / np.maximum(b0, 1e-30)
     for _ in range(_MOST_ROUNDS):
         fast = decay < _FAST_DECAY * np.median(decay[brain])
         gain = _rough_gain(image, brain & ~fast & (image > 0), zooms) if flatten else None
@@ -62,7 +69,62 @@ def brain_mask(
         brain = brain if refined is None else refined
         if gain is None:
             break
+    if _dark_share(raw, brain, zooms) > _SUSPECT_DARK:
+        rival = _from_bright_core(raw, first, zooms, flatten)
+        if rival.any() and _dark_share(raw, rival, zooms) < _dark_share(raw, brain, zooms) / 2:
+            brain = rival
     return brain & (b0 > 0)
+
+
+def dark_share(
+    series: np.ndarray, gradients: Gradients, mask: np.ndarray, zooms: np.ndarray
+) -> float:
+    """Return the share of a mask's inside that is as dark as bone or air. See `MOST_DARK`."""
+    return _dark_share(_contrasts(series, gradients)[2], mask, zooms)
+
+
+def _contrasts(
+    series: np.ndarray, gradients: Gradients
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return b0, the mean of the inner shells, and the geometric mean of those two."""
+    b0 = mean_volume(series, gradients.is_b0)
+    weighted = np.maximum(mean_volume(series, _inner_volumes(gradients)), 0)
+    # b0 alone shows CSF and eyes far above tissue; times the weighted mean, the brain is even.
+    return b0, weighted, np.sqrt(np.maximum(b0, 0) * weighted)
+
+
+def _dark_share(image: np.ndarray, mask: np.ndarray, zooms: np.ndarray) -> float:
+    inside = shapes.strip_rim(mask, 1)
+    if not inside.any():
+        return 0.0
+    # The brightness nearby allows for any coil. Squares let bright tissue outweigh what is dark.
+    blur = _NEARBY * shapes.brain_length(mask, zooms) / zooms
+    capped = np.minimum(image, np.percentile(image[inside], 90)) * inside
+    nearby = smooth(capped**2, blur)[inside] / np.maximum(smooth(capped, blur)[inside], 1e-30)
+    return float(np.mean(image[inside] < _DARK * nearby))
+
+
+def _from_bright_core(
+    image: np.ndarray, head: np.ndarray, zooms: np.ndarray, flatten: bool
+) -> np.ndarray:
+    """Return the brain of a head whose coarse voxels join it to the scalp, the face and the neck.
+
+    The gain is fitted to the core alone. Fitted to the face too, it would brighten that further.
+    """
+    spacing, level = _spacing(image.shape, zooms), np.percentile(image[head], 75)
+    radius = max(_CORE_BRIDGE * shapes.brain_length(head, zooms), zooms.min())
+    even, body = image, np.zeros(image.shape, bool)
+    for _ in range(_MOST_ROUNDS):
+        bright = even > _CORE_BRIGHTNESS * level
+        core = _main_parts(shapes.shrink(bright, radius, spacing))
+        if not core.any():
+            return body
+        body = shapes.grow(core, 1.25 * radius, spacing) & bright
+        gain = _rough_gain(image, body, zooms) if flatten else None
+        even = image if gain is None else image / gain
+        level = np.median(even[body])
+    brain = shapes.grow(body, zooms.max(), spacing) & (even > _EDGE_BRIGHTNESS * level)
+    return _closed(brain, core, radius, spacing)
 
 
 def _rough_gain(image: np.ndarray, brain: np.ndarray, zooms: np.ndarray) -> np.ndarray | None:
@@ -92,7 +154,7 @@ def _foreground(
     ):
         return None
     radius = max(_BRIDGE * shapes.brain_length(bright, zooms), zooms.min())
-    spacing = np.where(np.array(bright.shape) < shapes.THIN, 1e6 * zooms, zooms)
+    spacing = _spacing(image.shape, zooms)
     solid = bright if no_bridge is None else bright & _fill(bright & ~no_bridge)
     thick = shapes.shrink(solid, radius, spacing)
     core = _main_parts(thick)
@@ -100,7 +162,16 @@ def _foreground(
         return _fill(bright)
     if tissue is not None:
         core |= _cut_off_parts(thick, tissue)
-    brain = shapes.grow(core, 1.5 * radius, spacing) & bright
+    return _closed(shapes.grow(core, 1.5 * radius, spacing) & bright, core, radius, spacing)
+
+
+def _spacing(shape: tuple[int, ...], zooms: np.ndarray) -> np.ndarray:
+    """Return the voxel size for morphology, which treats the slices of a thin slab one by one."""
+    return np.where(np.array(shape) < shapes.THIN, 1e6 * zooms, zooms)
+
+
+def _closed(brain: np.ndarray, core: np.ndarray, radius: float, spacing: np.ndarray) -> np.ndarray:
+    """Return the parts of a mask that hold its core, with their clefts and holes filled."""
     # Padding lets the closing act as if there were background beyond the edges.
     pad = [(int(radius / step) + 1,) * 2 for step in spacing]
     closed = shapes.shrink(shapes.grow(np.pad(brain, pad), radius, spacing), radius, spacing)

@@ -7,8 +7,9 @@ from typing import Any
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record
 from hydiprep.bids.sidecar_reader import FinishedScan
-from hydiprep.findings import Finding, by_severity, read_findings, to_json
+from hydiprep.findings import Finding, by_severity, first_causes, read_findings, to_json
 from hydiprep.io.atomic import write_json
+from hydiprep.io.stamps import file_length
 from hydiprep.io.text import read_json
 from hydiprep.report.methods import methods_paragraph
 from hydiprep.stages import all_stages
@@ -24,8 +25,7 @@ def conclude(out_dir: Path, record: Record) -> None:
         for sidecar in _sidecars(folder, record, task):
             findings += _own_findings(sidecar)
             _amend_steps(record, task, sidecar)
-    findings.sort(key=lambda found: not found.explains_others)
-    record.findings = by_severity([*record.findings, *findings])
+    record.findings = by_severity([*record.findings, *first_causes(findings)])
     for stage in all_stages():
         if stage.facts and stage.is_active(record.ran):
             record.protocol |= stage.facts(scan)
@@ -57,6 +57,7 @@ def _write_verdict(out_dir: Path, record: Record) -> None:
     quality.setdefault("PreprocessingFindings", quality["Findings"])
     quality["Findings"] = to_json(record.findings)
     write_json(path, quality | {"Verdict": record.verdict, "Reasons": record.reasons})
+    record.stages["preproc"].setdefault("lengths", {})[path.name] = file_length(path)
 
 
 def _own_findings(sidecar: dict[str, Any]) -> list[Finding]:

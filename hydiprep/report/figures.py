@@ -10,8 +10,10 @@ from typing import Any, get_args
 from hydiprep.bids import names
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.records import Record
-from hydiprep.errors import explain
+from hydiprep.errors import InputError, explain
 from hydiprep.io.atomic import write_bytes, write_json
+from hydiprep.io.stamps import file_length
+from hydiprep.io.text import read_json
 from hydiprep.report import panels
 from hydiprep.report.panels import Panel
 from hydiprep.report.results import NotMade, ScanResults
@@ -68,10 +70,23 @@ def draw_figures(
     for title, drawn in zip(declared, reversed(backwards), strict=True):
         for number, picture in enumerate(pictures(drawn), start=1):
             name = f"{record.prefix}_desc-{names.label(title.title())}{number}_figure.webp"
+            picture["bytes"] = len(picture["image"])
             picture["image"] = write_bytes(index.with_name(name), picture["image"]).name
         if drawn:
             sections.append({"title": title, "panels": drawn})
     write_json(index, {"sections": sections})
+
+
+def are_drawn(out_dir: Path, prefix: str) -> bool:
+    """Whether a scan has its figures, and none of them is damaged."""
+    index = ScanFolder(out_dir, prefix).figure_index
+    try:
+        drawn = [panel for section in read_json(index)["sections"] for panel in section["panels"]]
+    except InputError:
+        return False
+    return all(
+        file_length(index.with_name(own["image"])) == own.get("bytes") for own in pictures(drawn)
+    )
 
 
 def pictures(drawn: Iterable[Panel]) -> list[dict[str, Any]]:

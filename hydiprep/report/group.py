@@ -25,19 +25,20 @@ _BUILT_IN = ("tissue", "hydi")
 
 
 def write_group_report(
+    path: Path,
     cohort: Cohort,
     results: Results,
     findings: Sequence[Finding],
     voxelwise: Voxelwise | None = None,
 ) -> Path:
-    """Write ``group.html``, and return its path."""
+    """Write the page, and return its path."""
     skeleton, skeleton_methods = [], ""
     if voxelwise:
         skeleton = list(skeleton_figures(voxelwise))
         skeleton_methods = readable(voxelwise.methods)
     summaries = {name: _summary(raw) for name, raw in results.raw.items() if name in _BUILT_IN}
     return write_page(
-        cohort.out_dir / "group.html",
+        path,
         "group.html",
         title="Cohort",
         cohort=cohort,
@@ -77,7 +78,8 @@ def _forests(results: Results) -> list[dict[str, Any]]:
             if "q" not in row or (is_crowded and row["param"] not in _MAIN_PARAMS):
                 continue
             name = measure_name([row["model"], row["param"], row["desc"]])
-            entry = by_measure.setdefault(name, {"name": name, "units": row["units"], "rows": []})
+            about = {"name": name, "units": row["units"], "confounds": row["confounds"]}
+            entry = by_measure.setdefault(name, about | {"rows": []})
             side = "" if row["hemisphere"] == "both" else f" {row['hemisphere']}"
             figures = [_rounded(row[key]) for key in ("effect", "ci_low", "ci_high", "q")]
             entry["rows"].append([f"{row['region']}{side}: {row['contrast']}", *figures])

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hydiprep.anatomy.labels.images import read_own_labels
+from hydiprep.anatomy.labels.naming import read_own_labels
 from hydiprep.bids import names
+from hydiprep.io.images import Image
 from hydiprep.models.qspace.shells import shell_bvals
 from hydiprep.numerics.shapes import surroundings
 from hydiprep.report import panels
@@ -234,14 +235,15 @@ class Maps:
 
     def _gradient_echo(self) -> Iterator[Panel]:
         field = self._scan.image("desc-preproc_fieldmap")
-        fit = self._scan.sidecar("desc-preproc_fieldmap")["Fit"]
         reach = float(f"{np.abs(field[self._scan.mask]).max():.2g}") or 1.0
         image = encode(self._slicer.strip(field / (2 * reach) + 0.5))
-        return self._panel(
-            [panels.tile(image, "Field", (-reach, reach, "Hz"))],
-            f"The series explains {fit['Uncorrected']:.0%} of the detail in the map's magnitude"
-            f" before correction, and {fit['Corrected']:.0%} after it.",
-        )
+        caption = "The map has no magnitude, so it was placed by its header alone."
+        if fit := self._scan.sidecar("desc-preproc_fieldmap").get("Fit"):
+            caption = (
+                f"The series explains {fit['Uncorrected']:.0%} of the detail in the map's magnitude"
+                f" before correction, and {fit['Corrected']:.0%} after it."
+            )
+        return self._panel([panels.tile(image, "Field", (-reach, reach, "Hz"))], caption)
 
     def anatomy(self) -> Iterator[Panel]:
         scan, tiles = self._scan, []
@@ -273,13 +275,11 @@ class Maps:
                 TISSUE_COLOURS[r] if name == "tissue" else PALETTE[k % len(PALETTE)]
                 for k, r in enumerate(regions)
             ]
-            lookup = np.zeros(1 + max(label.value for label in labels), int)
-            lookup[[label.value for label in labels]] = [
-                1 + regions.index(label.region) for label in labels
-            ]
-            image = self._overlay(
-                scan.backdrop, lookup[scan.image(names.stem(ending)).astype(int)], colours, 0.6
-            )
+            values = np.array([0, *(label.value for label in labels)])
+            numbers = np.array([0, *(1 + regions.index(label.region) for label in labels)])
+            order, voxels = np.argsort(values), Image(scan.path(ending)).read_volume(np.float64)
+            rows = order[np.searchsorted(values, voxels, sorter=order)]
+            image = self._overlay(scan.backdrop, numbers[rows], colours, 0.6)
             key = list(zip(regions, colours, strict=True)) if len(regions) <= len(PALETTE) else []
             tiles.append(
                 panels.tile(

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hydiprep.bids import names
 from hydiprep.errors import InputError
 from hydiprep.options import Option
 from hydiprep.settings import Settings
 from hydiprep.stages.labels import import_task
-from hydiprep.stages.spec import Stage, Task, Upstream
+from hydiprep.stages.spec import Comparison, Stage, Task, Upstream
 
 if TYPE_CHECKING:
+    from hydiprep.bids.records import Record
+    from hydiprep.bids.sidecar_reader import FinishedScan
     from hydiprep.planning import Plan
 
 
@@ -22,7 +25,7 @@ def atlas_name(path: Path) -> str:
 
 
 def _check_settings(settings: Settings) -> None:
-    from hydiprep.anatomy.labels.images import find_label_table, read_labels
+    from hydiprep.anatomy.labels.naming import find_label_table, read_labels
     from hydiprep.bids.supplied import RESERVED_NAMES
     from hydiprep.io.images import Image
 
@@ -45,6 +48,32 @@ def _tasks(plan: Plan, upstream: Upstream) -> Iterator[Task]:
         yield import_task(atlas_name(path), path, transform, in_template=True)
 
 
+def _facts(scan: FinishedScan) -> dict[str, Any]:
+    contents = {}
+    for name in (atlas_name(Path(path)) for path in scan.record.settings["atlas"]):
+        if scan.record.find(scan.out_dir, f"seg-{name}_dseg.json"):
+            contents[name] = scan.sidecar(f"labels_{name}", "_dseg.json")["Content"]
+    return {"atlases": contents}
+
+
+def _comparisons(records: Sequence[Record]) -> Iterator[Comparison]:
+    """Compare each atlas by its content, because two different ones can have one name."""
+    for name in sorted({name for own in records for name in own.protocol.get("atlases", ())}):
+        yield Comparison(
+            f"atlas_{name}",
+            partial(_content, name),
+            f"the tables of {name}; run every scan with one atlas",
+            alike="cohort",
+            segmentations=(name,),
+        )
+
+
+def _content(name: str, record: Record, quality: Mapping[str, Any]) -> str | None:
+    content = record.protocol.get("atlases", {}).get(name)
+    template = record.protocol.get("template")
+    return f"{content} in {template}" if content and template else content
+
+
 STAGE = Stage(
     name="atlas",
     title="Atlases",
@@ -63,4 +92,6 @@ STAGE = Stage(
     check_settings=_check_settings,
     wanted=lambda plan: bool(plan.settings.atlas),
     gives_labels=True,
+    facts=_facts,
+    further_comparisons=_comparisons,
 )

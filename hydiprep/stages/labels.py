@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def import_task(name: str, path: Path, needs: Mapping[str, Port], **inputs: Any) -> Task:
     """Return the task that brings one label image onto the scan's grid."""
-    from hydiprep.anatomy.labels.images import find_label_table
+    from hydiprep.anatomy.labels.naming import find_label_table
 
     table = find_label_table(path)
     inputs |= {"seg": name, "label_file": str(path), "table_file": table and str(table)}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from hydiprep.errors import UsageError
@@ -134,10 +134,34 @@ def _noddi_bmax(record: Record, quality: Mapping[str, Any]) -> int | None:
     return record.protocol["b_max"] if "noddi_dpar" in record.protocol else None
 
 
-def _stored(column: str, affects: str, tolerance: float | None = None) -> Comparison:
+def _stored(column: str, affects: str, model: str, tolerance: float | None = None) -> Comparison:
     """Return the comparison of a value that stands in the record's protocol under this name."""
-    return Comparison(
-        column, lambda record, quality: record.protocol.get(column) or None, affects, tolerance
+
+    def value(record: Record, quality: Mapping[str, Any]) -> Any:
+        return record.protocol.get(column)
+
+    return Comparison(column, value, affects, tolerance, alike="site", models=(model,))
+
+
+def _chosen(name: str, model: str, column: str | None = None) -> Comparison:
+    """Return the comparison of a setting of one model."""
+
+    def value(record: Record, quality: Mapping[str, Any]) -> str | None:
+        return str(record.settings.get(name) or "not set") if record.ran(model) else None
+
+    affects = f"every map of {model}; use one --{name.replace('_', '-')}"
+    return Comparison(column or name, value, affects, alike="cohort", models=(model,))
+
+
+def _packages(records: Sequence[Record]) -> Iterator[Comparison]:
+    listed = {record.protocol.get("packages", "") for record in records}
+    models = {entry.partition(":")[0] for text in listed for entry in text.split("; ") if entry}
+    yield Comparison(
+        "packages",
+        lambda record, quality: record.protocol.get("packages") or None,
+        "the maps of those packages' models; rerun with one version of each",
+        alike="cohort",
+        models=tuple(sorted(models)),
     )
 
 
@@ -176,30 +200,37 @@ STAGE = Stage(
             "po and rtop, and the tissue classes made from them{axial}. Rerun every site with"
             " --po-bmax {least}",
             tolerance=0.03,
+            alike="site",
+            models=PO_SOURCES,
         ),
-        _stored("inner_bmax", "the inner tensor; see --tensor-bmax", tolerance=0.05),
+        _stored("inner_bmax", "the inner tensor; see --tensor-bmax", "tensor", 0.05),
         Comparison(
             "noddi_bmax",
             _noddi_bmax,
             "the maps of noddi, by a little, as tissue is not just what it assumes",
             tolerance=0.1,
+            models=("noddi",),
         ),
         _stored(
-            "dki_bmax", "every map of dki. Rerun every site with --dki-bmax {least}", tolerance=0.05
+            "dki_bmax", "every map of dki. Rerun every site with --dki-bmax {least}", "dki", 0.05
         ),
-        _stored("noddi_dpar", "every map of noddi; use one --noddi-dpar", tolerance=0.02),
-        _stored("noddi_diso", "noddi's fwf and ndi; use one --noddi-diso", tolerance=0.02),
-        _stored("noddi_immobile", "every map of noddi; use one --tissue-state"),
+        _stored("noddi_dpar", "every map of noddi; use one --noddi-dpar", "noddi", 0.02),
+        _stored("noddi_diso", "noddi's fwf and ndi; use one --noddi-diso", "noddi", 0.02),
+        _stored("noddi_immobile", "every map of noddi; use one --tissue-state", "noddi"),
+        _chosen("fibre_radius", "quaq"),
+        _chosen("dsi_r2_weighted", "dsi"),
+        _chosen("tensor_bmax", "fwdti", column="fwdti_bmax"),
         Comparison(
             "noise_floor",
             lambda record, quality: record.settings["noise_floor"] or "default",
             "po, md and the fibre models; use one --noise-floor",
+            alike="cohort",
         ),
         Comparison(
             "models",
             lambda record, quality: " ".join(record.models),
             "those of the models that some scans lack, which are n/a there",
         ),
-        _stored("packages", "the maps of those packages' models; rerun with one version of each"),
     ),
+    further_comparisons=_packages,
 )

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _FIELD_SOURCES = {
     "OppositePhaseEncoding": "b0 images of opposite phase encoding [@andersson2003]",
-    "GradientEcho": "a gradient-echo map [@jezzard1995], aligned rigidly to the b0",
+    "GradientEcho": "a gradient-echo map [@jezzard1995]",
 }
 _SIGMA_SOURCES = {
     "air": "the background",
@@ -69,8 +69,11 @@ def _sentences_on_the_data(scan: FinishedScan) -> Iterator[str]:
 def _sentences_on_the_corrections(scan: FinishedScan) -> Iterator[str]:
     record, quality = scan.record, scan.quality
     if record.ran("fieldmaps"):
-        method = scan.sidecar("preproc", "desc-preproc_fieldmap.json")["Method"]
-        yield f"The off-resonance field was estimated from {_FIELD_SOURCES[method]}."
+        field = scan.sidecar("preproc", "desc-preproc_fieldmap.json")
+        aligned = field["Method"] == "GradientEcho" and field.get("Aligned", True)
+        placing = ", aligned rigidly to the b0" if aligned else ""
+        source = _FIELD_SOURCES[field["Method"]]
+        yield f"The off-resonance field was estimated from {source}{placing}."
     if record.ran("motion"):
         is_rigid = any(found.code == "eddy-currents-not-corrected" for found in record.findings)
         subject = "Head motion was" if is_rigid else "Head motion and eddy currents were"
@@ -88,6 +91,8 @@ def _sentences_on_the_corrections(scan: FinishedScan) -> Iterator[str]:
             "All geometric corrections were applied in one cubic B-spline interpolation, with"
             " Jacobian modulation."
         )
+    if quality.get("ReplacedVolumes") or quality.get("ReplacedSlices"):
+        yield "Volumes and slices that still did not fit were replaced by their prediction."
     if record.ran("bias"):
         yield (
             "The coil's gain was fitted as a polynomial, jointly with the tissues' brightness, and"
@@ -111,6 +116,20 @@ def _noise_model(record: Record, quality: Mapping[str, Any]) -> str:
     if quality["DenoisedBefore"]:
         return quality["NoiseModel"] + ", denoised before"
     return quality["NoiseModel"]
+
+
+def _ignored(record: Record, quality: Mapping[str, Any]) -> str:
+    """Name the corrections that the user left out. Leaving out a bad field map is no difference."""
+    if record.settings["preprocessed"]:
+        return "preprocessed"
+    ignored = set(record.settings["ignore"]) - {"fieldmaps"}
+    return " ".join(name for name in (*CORRECTIONS, "phase") if name in ignored) or "none"
+
+
+def _supplied(record: Record, quality: Mapping[str, Any]) -> str | None:
+    if "supplied" not in record.protocol:
+        return None
+    return " ".join(record.protocol["supplied"]) or "none"
 
 
 STAGE = Stage(
@@ -156,11 +175,22 @@ STAGE = Stage(
             "coil_gain",
             lambda record, quality: "corrected" if record.ran("bias") else "left",
             "QA and the amplitudes of gqi, decon and csd; use one --ignore bias",
+            alike="site",
+            models=("gqi", "decon", "csd"),
         ),
         Comparison(
             "corrections",
             lambda record, quality: " ".join(filter(record.ran, CORRECTIONS)) or "none",
             "every measure, by a little",
         ),
+        Comparison("ignored", _ignored, "every measure; use one --ignore", alike="site"),
+        Comparison(
+            "stated_noise",
+            lambda record, quality: record.settings.get("noise_model", "auto"),
+            "whatever rests on the outer shells; use one --noise-model at each site",
+            alike="site",
+            is_of_the_site=True,
+        ),
+        Comparison("supplied", _supplied, "every measure, by a little", is_of_the_site=True),
     ),
 )

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hydiprep.bids import names
 from hydiprep.errors import InputError
 from hydiprep.options import Option
 from hydiprep.settings import Settings
 from hydiprep.stages.models import why_no_tensor
-from hydiprep.stages.spec import SERIES, Stage, Task, Upstream
+from hydiprep.stages.spec import SERIES, SKELETON, Comparison, Stage, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.bids.sidecar_reader import FinishedScan
@@ -66,6 +66,11 @@ def _methods(scan: FinishedScan) -> Iterator[str]:
     yield f"The diffusion data were registered to {target}."
 
 
+def _facts(scan: FinishedScan) -> dict[str, Any]:
+    metrics = scan.sidecar("registration", "metrics.json")
+    return {"template": metrics.get("TemplateContent", metrics["Template"])}
+
+
 STAGE = Stage(
     name="registration",
     title="Registration to the template",
@@ -79,4 +84,14 @@ STAGE = Stage(
     check_settings=_check_settings,
     reason_to_skip=_reason_to_skip,
     methods=_methods,
+    facts=_facts,
+    comparisons=(
+        Comparison(
+            "template",
+            lambda record, quality: record.protocol.get("template"),
+            "the voxel-wise tests; run every scan with one --template",
+            alike="cohort",
+            segmentations=(SKELETON,),
+        ),
+    ),
 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import shutil
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from hydiprep.bids.records import Record
     from hydiprep.bids.sidecar_reader import FinishedScan
     from hydiprep.planning import Plan
+
+_FIXED_SLOWDOWN = 4  # Fixed tissue needs about this many times the b for the same contrast.
 
 
 def choose_segmenter(settings: Settings) -> str:
@@ -45,10 +48,27 @@ def _tasks(plan: Plan, upstream: Upstream) -> Iterator[Task]:
     po = {"po_file": (source, "po")} if source else {}
     segmenter = plan.segmenter
     if segmenter == "fast" and plan.settings.segmentation == "auto":
-        segmenter = "auto"  # FAST was found, and not named, so it gives way if Po has no contrast.
-    yield Task(
-        "segmentation", SERIES | NOISE | po, {"segmenter": segmenter, "has_po": bool(source)}
-    )
+        segmenter = "auto"  # FAST was found, and not named, so it gives way unless Po is chosen.
+    needs = SERIES | NOISE | po
+    if plan.runs("registration") and not plan.settings.template:
+        needs["transform_file"] = "registration", "from_template_file"
+    inputs = {"segmenter": segmenter, "has_po": bool(source), "features": _features_for(plan)}
+    yield Task("segmentation", needs, inputs)
+
+
+def _features_for(plan: Plan) -> str:
+    """Choose from the protocol and from what is declared of the subject, never from the images."""
+    from hydiprep.anatomy.segmentation.hmrf import LEAST_B_FOR_PO
+
+    settings = plan.settings
+    if settings.tissue_features != "auto":
+        return settings.tissue_features
+    # An animal may have been fixed, and Po hardly shows an infant's white matter at any b.
+    is_living = plan.subject != "animal" or settings.tissue_state == "living"
+    may_be_slow = not is_living or settings.tissue_state == "fixed"
+    least_b = LEAST_B_FOR_PO * (_FIXED_SLOWDOWN if may_be_slow else 1)
+    b = min(plan.scan.gradients.b_max, settings.po_bmax or math.inf)
+    return "po" if b >= least_b and plan.subject != "infant" else "anisotropy"
 
 
 def _methods(scan: FinishedScan) -> Iterator[str]:
@@ -58,6 +78,8 @@ def _methods(scan: FinishedScan) -> Iterator[str]:
     if sidecar["Features"] != ["Po"]:
         subject = "The anisotropy and the directional mean of the normalised signal were"
     yield f"{subject} segmented into grey matter, white matter and CSF by {method} [@zhang2001]."
+    if sidecar.get("TemplatePrior"):
+        yield "In the cerebellum and the deep nuclei, the template's grey matter served as a prior."
 
 
 def _facts(scan: FinishedScan) -> dict[str, Any]:
@@ -81,8 +103,14 @@ STAGE = Stage(
         Option(
             "segmentation",
             "text",
-            "default auto: FSL's fast if it is on the PATH and Po has the contrast",
+            "default auto: FSL's fast if it is on the PATH and Po is segmented",
             choices=("auto", "fast", "hmrf"),
+        ),
+        Option(
+            "tissue_features",
+            "text",
+            "what is segmented (default auto: Po, if the protocol's b gives it the contrast)",
+            choices=("auto", "po", "anisotropy"),
         ),
     ),
     check_settings=_check_settings,
@@ -99,12 +127,15 @@ STAGE = Stage(
             "segmenter",
             lambda record, quality: record.protocol["segmenter"],
             "the tissue tables; use one --segmentation",
+            alike="site",
+            segmentations=("tissue",),
         ),
         Comparison(
             "tissue_features",
             _features,
-            "the tissue tables. Rerun every site with one version, and with one --po-bmax; if they"
-            " still differ, Po's contrast is near its limit, so lower that",
+            "the tissue tables. Rerun every site with one --tissue-features",
+            alike="site",
+            segmentations=("tissue",),
         ),
     ),
 )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -20,6 +20,8 @@ Needs = Mapping[str, Port | list[Port]]  # for each input of a task, the outputs
 Part = Literal["data", "maps", "anatomy", "tables"]  # the parts of the report, in their order
 
 _SERIES_FILES = ("dwi_file", "bval_file", "bvec_file", "mask_file", "metadata_file")
+# Among a comparison's segmentations, this stands for the voxel-wise tests.
+SKELETON = "the skeleton"
 SERIES: dict[str, Port] = {name: ("preproc", name) for name in _SERIES_FILES}
 MASK: dict[str, Port] = {"mask_file": ("preproc", "mask_file")}
 NOISE: dict[str, Port] = {"noise_file": ("preproc", "noise_file")}
@@ -121,12 +123,30 @@ class Comparison:
         What does not compare if scans differ. ``{least}`` stands for the lowest value.
     tolerance : float, optional
         The relative difference that matters. By default any difference does.
+    alike : {"cohort", "site"}, optional
+        Where scans must be alike in it to be pooled. A difference between sites can be left to the
+        tests' term for the site. By default, scans that differ are pooled, and a test says so if
+        the difference goes with its column.
+    models, segmentations : tuple of str
+        The results that it affects. If neither is given, it affects all.
+    is_of_the_site : bool
+        Sites are expected to differ in it, so only a difference within a site is reported.
     """
 
     column: str
     value: Callable[[Record, Mapping[str, Any]], Any]
     affects: str
     tolerance: float | None = None
+    alike: Literal["cohort", "site"] | None = None
+    models: tuple[str, ...] = ()
+    segmentations: tuple[str, ...] = ()
+    is_of_the_site: bool = False
+
+    def covers(self, model: str | None, segmentation: str | None) -> bool:
+        """Whether it affects a model's results in a segmentation. None stands for none at all."""
+        if not (self.models or self.segmentations):
+            return True
+        return model in self.models or segmentation in self.segmentations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,6 +189,8 @@ class Stage:
         Takes the `FinishedScan`, and returns what only the data could settle, for the record's
         ``protocol``.
     comparisons : tuple of Comparison
+    further_comparisons : callable, optional
+        Takes a cohort's records, and yields comparisons that depend on them, such as one per atlas.
     """
 
     name: str
@@ -189,6 +211,7 @@ class Stage:
     sections: tuple[Section, ...] = ()
     facts: Callable[[FinishedScan], Mapping[str, Any]] | None = None
     comparisons: tuple[Comparison, ...] = ()
+    further_comparisons: Callable[[Sequence[Record]], Iterable[Comparison]] | None = None
 
     def plan_steps(self, plan: Plan) -> list[Step]:
         """Return its lines of the plan."""

@@ -1,5 +1,6 @@
 """Simulated cohorts as tables."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,12 @@ from hydiprep.cohort.inference.regional import regional_tests
 from hydiprep.cohort.tables.measures import Measures
 from hydiprep.cohort.tables.members import Cohort, Member
 from hydiprep.findings import Finding
+from hydiprep.settings import Settings
+
+PROTOCOL = {
+    **dict.fromkeys(("small_delta", "big_delta", "echo_time", "segmenter")),
+    **{"shells": [1000], "b_max": 1000, "n_volumes": 31, "voxel_size": [2, 2, 2]},
+}
 
 
 def scans(rng, n=30, most_sessions=1):
@@ -40,6 +47,8 @@ def frame_test(frame, name, covariates=("age",), failed=(), **options):
             Record(
                 f"sub-{row.subject}_ses-{row.visit}{getattr(row, 'run', '')}",
                 "done",
+                protocol=PROTOCOL | {"scanner": getattr(row, "scanner", "")},
+                settings=asdict(Settings()),
                 findings=[Finding("planted", "uncoded", "fault")] * (row.subject in failed),
             ),
             row.site,
@@ -57,5 +66,5 @@ def frame_test(frame, name, covariates=("age",), failed=(), **options):
 def results(frame, values, name, covariates=("age",), **options):
     members, hypothesis = frame_test(frame, name, covariates, **options)
     keys = [f"r{k}\tboth\tqspace\tpo\tn/a\t1" for k in range(values.shape[1])]
-    measures = Measures(members, keys, np.repeat(values[:, :, None], 5, axis=2))
+    measures = Measures(members, keys, np.dstack([*[values] * 5, np.ones(values.shape)]))
     return pd.DataFrame(regional_tests(measures, hypothesis))

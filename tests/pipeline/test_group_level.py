@@ -18,7 +18,7 @@ SITE = "<img src=x onerror=alert(1)></script>"
 
 def test_one_flag_finds_the_group_effect(cohort):
     labels = table(cohort[0] / "participants.tsv").group.replace("patient", SITE)
-    group(cohort, "--test", "group", "site", group=labels)
+    group(cohort, "--test", "group", "site", group=labels, status=1)
     assert reported(cohort, "test-refused").startswith("site ")
     rows = table(cohort[1] / "group/seg-tissue_test-group_stats.tsv")
     (row,) = rows.query("region == 'WM' and param == 'po'").itertuples()
@@ -130,7 +130,7 @@ def test_the_quality_table_lists_each_code_of_a_scan_once_the_most_serious_first
 @pytest.mark.browser
 def test_the_page_plots_the_group_effect(cohort):
     labels = table(cohort[0] / "participants.tsv").group.replace("patient", SITE)
-    group(cohort, "--test", "group", "site", group=labels)
+    group(cohort, "--test", "group", "site", group=labels, status=1)
     with opened(cohort[1] / "group.html") as page:
         assert f"WM: {SITE} - control" in page.find_element("id", "forest").text
         assert len(page.find_elements("css selector", "#forest circle")) == 3

@@ -84,3 +84,25 @@ def test_after_being_killed_at_several_points_a_rerun_gives_the_same_maps(bids, 
         assert so_far.items() <= calm.items()
     participant(bids, out, *FULL)
     assert checksums(out / "sub-01/dwi") == calm
+
+
+def test_a_worker_that_is_killed_while_it_draws_is_reported_and_the_next_run_draws(bids, tmp_path):
+    out = tmp_path / "out"
+    process = start(bids, out, *FULL, "--nprocs", "1", until="figures")
+    psutil.Process(process.pid).children()[0].kill()
+    assert "figures were not drawn" in process.communicate(timeout=120)[0]
+    assert process.returncode == 1 and record(out, "sub-01")["status"] == "done"
+    assert "sub-01: merge" not in participant(bids, out, *FULL, pictures=True)
+    picture = next(out.glob("sub-01/figures/*.webp"))
+    picture.write_bytes(b"")
+    assert "up to date" not in participant(bids, out, *FULL)
+
+
+def test_a_closed_pipe_and_ctrl_c_end_as_documented(bids, tmp_path):
+    process = start(bids, tmp_path / "piped", *FULL, until="merge")
+    process.stdout.close()
+    assert process.wait(timeout=120) == 141
+    process = start(bids, tmp_path / "stopped", *FULL, until="merge")
+    process.send_signal(signal.SIGINT)
+    said = process.communicate(timeout=120)[0]
+    assert process.returncode == 130 and "sub-01: stopped" in said and "failed" not in said

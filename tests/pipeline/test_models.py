@@ -93,7 +93,7 @@ def test_qa_does_not_depend_on_gain_or_mask_and_drawn_regions_are_tabled(bids, t
         )
         assert figure(f"{model} QA ratio", second / first) == pytest.approx(1, rel=0.1)
     drawn = statistic(out, "sub-02", "mine", "decon", "qa")
-    assert drawn["'=cmd()"] == pytest.approx(second, rel=1e-4) and np.isnan(drawn["nowhere"])
+    assert drawn["'=cmd()"] == pytest.approx(second, rel=1e-4) and "nowhere" not in drawn
 
 
 def test_po_compares_between_protocols_under_po_bmax(bids, tmp_path):

@@ -55,11 +55,12 @@ def test_a_stage_needs_one_module_one_interface_and_one_line(with_volumes, tmp_p
 
     said = command("hydiprep", bids, out, "group")
     assert "wm_threshold differs (0.5" in printed(said, "protocols-differ")
+    assert "sub-02" in printed(said, "scans-kept-apart")
     white = load(out, "sub-01", "seg-tissue_label-WM_probseg")
     rows = table(out / "group/seg-tissue_volumes.tsv").set_index("participant_id")
-    expected = {"sub-01": 7**3 * (white >= 0.5).sum(), "sub-02": 7**3 * (white >= 0.9).sum()}
-    assert rows.volume.to_dict() == pytest.approx(expected)
-    assert expected["sub-01"] > expected["sub-02"] > 0
+    assert rows.volume.to_dict() == pytest.approx({"sub-01": 7**3 * (white >= 0.5).sum()})
+    (own,) = table(derivative(out, "sub-02", "seg-tissue_volumes.tsv")).volume
+    assert 0 < own == pytest.approx(7**3 * (white >= 0.9).sum()) and own < rows.volume["sub-01"]
 
 
 def test_the_declarations_load_without_numpy():

@@ -166,10 +166,11 @@ def test_options_are_compared_by_their_files_and_hide_no_built_in_one(bids, tmp_
     add_run(bids, "sub-02")
     env, out = add_package(tmp_path / "site", "read", WITH_A_FILE), tmp_path / "out"
     for label, b in (("01", 2500), ("02", 5000)):
-        (tmp_path / "number.txt").write_text(label)
+        (tmp_path / label).mkdir()
+        (tmp_path / label / "number.txt").write_text(label)
         options = ("--model-option", "read.table=number.txt", "--po-bmax", b)
         options += ("--participant-label", label)
-        participant_process(bids, out, *FEW, "read", *options, env=env, cwd=tmp_path)
+        participant_process(bids, out, *FEW, "read", *options, env=env, cwd=tmp_path / label)
     assert statistic(out, "sub-02", "tissue", "read", "value")["WM"] == 2
     lines = printed(command("hydiprep", bids, out, "group"), "protocols-differ").splitlines()
     assert {"read.table", "po_bmax"} <= {line.split()[1] for line in lines}

@@ -3,12 +3,14 @@
 import gzip
 import os
 import resource
+import threading
+import time
 from pathlib import Path
 
 import psutil
 import pytest
 
-from hydiprep.numerics.blocks import use_resources, voxel_blocks
+from hydiprep.numerics.blocks import for_each_block, use_resources
 from tests.cases.headers import header_only
 from tests.cases.processes import FULL, start
 from tests.commands import participant_process
@@ -92,9 +94,18 @@ def test_nprocs_bounds_every_pool(bids, tmp_path):
     process.communicate()
 
 
-def test_memory_bounds_blocks_and_how_many_scans_run_at_once(bids, tmp_path):
-    with use_resources(4, 2**30):
-        assert voxel_blocks(10**6, 500)[0].stop < voxel_blocks(10**6, 50)[0].stop
+def test_memory_bounds_threads_and_how_many_scans_run_at_once(bids, tmp_path):
+    def blocks_and_threads(memory):
+        def note(block):
+            time.sleep(0.01)
+            return block, threading.get_ident()
+
+        with use_resources(4, memory):
+            blocks, threads = zip(*for_each_block(note, 10**5, 100), strict=True)
+        return blocks, len(set(threads))
+
+    (small, few), (large, many) = blocks_and_threads(2**29), blocks_and_threads(2**33)
+    assert small == large and (few, many) == (1, 4)
     add_run(bids, "sub-02")
     said = participant_process(bids, tmp_path / "out", *QUICK, "--mem", "1G")
     assert said.index("sub-01: finished") < said.index("sub-02")

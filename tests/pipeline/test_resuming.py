@@ -7,8 +7,8 @@ import shutil
 import nibabel as nib
 import pytest
 
-from tests.commands import participant, participant_process
-from tests.support import QUICK, ROOT, add_run, checksums, derivative, new_dataset, slab
+from tests.commands import command, participant, participant_process
+from tests.support import QUICK, ROOT, add_run, checksums, derivative, new_dataset, printed, slab
 
 
 def test_results_of_other_code_are_not_current(tmp_path):
@@ -87,8 +87,9 @@ def test_old_results_neither_look_current_nor_are_lost(bids, tmp_path):
     kept = set(checksums(out / "sub-01/dwi", "*run-2*").values())
     derivative(bids, "sub-01_run-2", "dwi.nii.gz").write_bytes(b"")
     participant(bids, out, *QUICK, "--separate-all-dwis", status=1)
-    assert not list(out.glob("sub-01/dwi/*run-2*"))
-    assert kept <= set(checksums(out / "sub-01/log/outdated").values())
+    assert kept == set(checksums(out / "sub-01/dwi", "*run-2*").values())
+    assert "The last run could not start" in (out / "sub-01.html").read_text()
+    assert "sub-01_run-2" in printed(command("hydiprep", bids, out, "group"), "scans-outdated")
 
 
 def test_results_survive_dropped_inputs_and_a_clashing_selection(tmp_path):

@@ -166,8 +166,8 @@ def test_scans_that_cannot_be_used_are_named(copy):
 def test_what_cannot_be_tested_gets_a_sentence(copy):
     out, group = copy
     assert "There are: qspace_ad" in group("--voxelwise", "colorfa", status=2)
-    assert "(skeleton-empty)" in group(*TEST, "--skeleton-threshold", 0.95)
-    assert "(test-refused)" in group("--test", "site", "--voxelwise", "fa")
+    assert "(skeleton-empty)" in group(*TEST, "--skeleton-threshold", 0.95, status=1)
+    assert "(test-refused)" in group("--test", "site", "--voxelwise", "fa", status=1)
     assert not list(out.glob("group/*stat-p_*"))
     assert len(list(out.glob("group/*param-fa_*stat-mean_statmap.nii.gz"))) == 2
 

@@ -1,4 +1,4 @@
-"""Lookup tables with no header line, as ITK-SNAP, FreeSurfer, MRtrix3 and AAL write them."""
+"""Lookup tables with no header line, as ITK-SNAP, FreeSurfer, MRtrix3 and others write them."""
 
 import re
 from collections.abc import Collection
@@ -34,6 +34,8 @@ def read_lookup(text: str, values: Collection[int] = ()) -> list[tuple[int, str]
         The values in the label image. AAL's images hold either its indices or its codes.
     """
     lines = [line for line in map(_clean_line, text.split("\n")) if line]
+    if pairs := _read_workbench(lines):
+        return pairs
     if lines and lines[0].isdigit():  # AAL starts with the background, and does not name it.
         del lines[0]
     if not lines:
@@ -50,6 +52,14 @@ def read_lookup(text: str, values: Collection[int] = ()) -> list[tuple[int, str]
             return list(reversed(first_names.items()))
         return pairs
     return None
+
+
+def _read_workbench(lines: list[str]) -> list[tuple[int, str]] | None:
+    """Workbench gives each label a line with its name, and then one with its index and colour."""
+    rows = _match_all(_INDEX + _COLOUR, lines[1::2])
+    if not rows or len(lines) % 2 or any(re.fullmatch(r"[\d\s]+", name) for name in lines[::2]):
+        return None
+    return [(int(row["index"]), name) for name, row in zip(lines[::2], rows, strict=True)]
 
 
 def _match_all(pattern: str, lines: list[str]) -> list[re.Match[str]] | None:

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from hydiprep.anatomy.labels.images import Label
+from hydiprep.anatomy.labels.naming import Label
 from hydiprep.anatomy.registration.icbm import tissue_probabilities
 from hydiprep.findings import Finding, finding
 from hydiprep.io.tables import read_own_table

@@ -94,19 +94,9 @@ def register_to_icbm(fa: np.ndarray, md: np.ndarray, mask: np.ndarray, grid: Gri
     Registration
         To MNI152NLin2009aSym, in mm. A poor match raises no error, so look at its ``failure``.
     """
-    icbm, trust = _prepared_icbm()
-    tissue, white, brain = icbm.volumes
-    scan = Channels(grid, tissue_contrast(fa, md, mask))
+    pyramid, matrix, affine_correlation = _fit_affine(fa, md, mask, grid)
+    _, trust = _prepared_icbm()
     scan_mask = Channels(grid, [mask])
-    pyramid = Pyramid(scan, mask, Channels(icbm.grid, [tissue, white]), brain > 0.5)
-
-    rotations = Rotation.from_euler("x", _PITCHES, degrees=True)
-    matrix = pyramid.candidates(rotations, _LIFTS)[0]
-    for resolution in (COARSE, MEDIUM):
-        matrix = pyramid.refine(matrix, resolution)
-    # Measure the match before the warp too, because a warp can make almost anything look right.
-    affine_correlation = _white_matter_correlation(pyramid.level(MEDIUM), matrix, None, scan_mask)
-
     warp = None
     for resolution, iterations in _WARP_SCHEDULE:
         fixed, moving = pyramid.level(resolution)
@@ -117,10 +107,49 @@ def register_to_icbm(fa: np.ndarray, md: np.ndarray, mask: np.ndarray, grid: Gri
         warp,
         mask,
         grid,
-        Channels(icbm.grid, [brain]),
+        icbm_brain(),
         affine_correlation=affine_correlation,
         correlation=correlation,
     )
+
+
+def affine_match_to_icbm(
+    fa: np.ndarray, md: np.ndarray, mask: np.ndarray, grid: Grid
+) -> Registration:
+    """As `register_to_icbm`, but without the warp, which could hide a fault of the scan."""
+    _, matrix, correlation = _fit_affine(fa, md, mask, grid)
+    return assess_registration(
+        matrix,
+        None,
+        mask,
+        grid,
+        icbm_brain(),
+        affine_correlation=correlation,
+        correlation=correlation,
+    )
+
+
+def icbm_brain() -> Channels:
+    """Return the template's brain, with its CSF, at 2 mm."""
+    icbm, _ = _prepared_icbm()
+    return Channels(icbm.grid, [icbm.volumes[2]])
+
+
+def _fit_affine(
+    fa: np.ndarray, md: np.ndarray, mask: np.ndarray, grid: Grid
+) -> tuple[Pyramid, np.ndarray, float]:
+    """Return the pyramid of both images, the affine, and the correlation of the white matter."""
+    icbm, _ = _prepared_icbm()
+    tissue, white, brain = icbm.volumes
+    scan = Channels(grid, tissue_contrast(fa, md, mask))
+    pyramid = Pyramid(scan, mask, Channels(icbm.grid, [tissue, white]), brain > 0.5)
+    rotations = Rotation.from_euler("x", _PITCHES, degrees=True)
+    matrix = pyramid.candidates(rotations, _LIFTS)[0]
+    for resolution in (COARSE, MEDIUM):
+        matrix = pyramid.refine(matrix, resolution)
+    # Measure the match before the warp too, because a warp can make almost anything look right.
+    level = pyramid.level(MEDIUM)
+    return pyramid, matrix, _white_matter_correlation(level, matrix, None, Channels(grid, [mask]))
 
 
 def register_to_template(

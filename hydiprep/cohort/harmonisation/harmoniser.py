@@ -1,9 +1,8 @@
 """ComBat for one segmentation's table, which can be saved and applied to later scans."""
 
-import hashlib
 import json
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,7 +15,7 @@ from hydiprep.cohort.tables.columns import Coding, encode
 from hydiprep.cohort.tables.measures import Measures
 from hydiprep.cohort.tables.traits import level_of
 from hydiprep.errors import InputError
-from hydiprep.io.atomic import write_bytes, write_text
+from hydiprep.io.atomic import write_text
 from hydiprep.io.text import read_json
 
 FORMAT = 1
@@ -61,7 +60,7 @@ class Harmoniser:
 
         fits = {}
         for statistic in _HARMONISED:
-            values = measures.statistic(statistic)[rows]
+            values = measures.comparable(statistic)[rows]
             parts = [
                 learn_combat(values[:, columns], sites, covariates, subjects)
                 for columns in columns_by_measure.values()
@@ -100,12 +99,11 @@ class Harmoniser:
         columns = [column_of[self.keys[index]] for index in features]
         block = np.ix_(np.array(rows, int), np.array(columns, int))
 
-        harmonised = Measures(
-            measures.members, measures.keys, np.full_like(measures.values, np.nan)
-        )
-        harmonised.statistic("n_voxels")[:] = measures.statistic("n_voxels")
+        harmonised = replace(measures, values=np.full_like(measures.values, np.nan))
+        for statistic in ("n_voxels", "coverage"):
+            harmonised.statistic(statistic)[:] = measures.statistic(statistic)
         for statistic, fit in self.fits.items():
-            raw = measures.statistic(statistic)[block]
+            raw = measures.comparable(statistic)[block]
             values = _select(fit, features).apply(raw, sites, covariates)
             harmonised.statistic(statistic)[block] = values
         return harmonised, not_covered
@@ -134,22 +132,10 @@ def _select(fit: Combat, features: list[int]) -> Combat:
 
 
 def save_harmonisers(path: Path, harmonisers: dict[str, Harmoniser]) -> None:
-    """Save each segmentation's harmonisation, or remove the file if there is none.
-
-    Published values may depend on an earlier file. So if that differs, it is kept in the folder
-    ``outdated``, with its hash in its name.
-    """
-    earlier = path.read_bytes() if path.exists() else None
+    """Save each segmentation's harmonisation, if there is any."""
     if harmonisers:
         stored = {name: _to_json(harmoniser) for name, harmoniser in harmonisers.items()}
         write_text(path, json.dumps({"format": FORMAT, "segmentations": stored}) + "\n")
-        if path.read_bytes() == earlier:
-            return
-    if earlier:
-        digest = hashlib.sha256(earlier).hexdigest()[:8]
-        write_bytes(path.with_name("outdated") / f"harmonisation-{digest}.json", earlier)
-        if not harmonisers:
-            path.unlink()
 
 
 def read_harmonisers(path: Path) -> dict[str, Harmoniser]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hydiprep.bids import names
+from hydiprep.cohort.inference.confounds import Confound, find_confounds
 from hydiprep.cohort.inference.terms import (
     Contrasts,
     Term,
@@ -52,6 +53,9 @@ class Hypothesis:
         Each term that is adjusted for, once.
     refusal : str or None
         Why the test is not possible, if so.
+    confounds : list of Confound
+    units : dict
+        Those of the tested columns, where the dataset states them.
     """
 
     name: str
@@ -62,6 +66,8 @@ class Hypothesis:
     tested: Contrasts | None = None
     adjusted_for: list[Term] = field(default_factory=list)
     refusal: str | None = None
+    confounds: list[Confound] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
 
     @property
     def label(self) -> str:
@@ -90,7 +96,16 @@ class Hypothesis:
         findings = left_out_findings(f"the test of {self.name}", self.left_out)
         if self.refusal:
             findings.append(finding("test-refused", test=self.name, reason=self.refusal))
+        for comparison, share in self.confounds:
+            findings.append(
+                finding("test-confounded", test=self.name, column=comparison.column, share=share)
+            )
         return findings
+
+    def confounds_of(self, model: str, segmentation: str) -> list[str]:
+        """Return the names of the confounds that affect one model in one segmentation."""
+        comparisons = [confound.comparison for confound in self.confounds]
+        return [own.column for own in comparisons if own.covers(model, segmentation)]
 
 
 def read_references(pairs: Sequence[str]) -> dict[str, str]:
@@ -169,6 +184,9 @@ def frame_hypothesis(
         interacting = list(zip(name.split(":"), main_effects, strict=True))
     blocks = nuisance_blocks(members, covariate_keys, cohort.levels, interacting)
     hypothesis.refusal = _set_design(hypothesis, tested, blocks)
+    if hypothesis.nuisance is not None:
+        hypothesis.confounds = find_confounds(members, tested.columns, hypothesis.nuisance)
+    hypothesis.units = {key: cohort.units[key] for key in keys if key in cohort.units}
     return hypothesis
 
 
@@ -181,6 +199,8 @@ def _choose_members(
         lacking = [key for key in keys if not member.value(key)]
         if member.record.verdict == "fail" and not include_failed:
             hypothesis.left_out[prefix] = "its verdict is fail"
+        elif reason := member.why_apart():
+            hypothesis.left_out[prefix] = reason
         elif lacking:
             hypothesis.left_out[prefix] = f"it has no {lacking[0]}"
         elif has_sites and not member.site:

@@ -18,6 +18,7 @@ from hydiprep.findings import Finding
 COLUMNS = (
     *("region", "hemisphere", "model", "param", "desc", "contrast", "n"),
     *("effect", "se", "ci_low", "ci_high", "t", "p", "q", "cohen_d", "df", "n_subjects", "units"),
+    "confounds",
 )
 # Extreme scans are sought only in Po and FA. Some other measures have extreme values in any cohort.
 _STABLE_MEASURES = PAPER_MEASURES[:3]
@@ -47,6 +48,7 @@ def regional_tests(measures: Measures, hypothesis: Hypothesis) -> list[dict[str,
         sample_size = {"n": int(counts.sum()), "n_subjects": len(set(subjects[known]))}
         for index, contrast in enumerate(contrasts):
             row = {**feature._asdict(), **sample_size, "contrast": contrast}
+            row["confounds"] = ",".join(hypothesis.confounds_of(feature.model, measures.name))
             if estimates:
                 estimate = estimates[index]
                 row |= estimate._asdict()
@@ -69,7 +71,7 @@ def wild_values(measures: Measures, hypothesis: Hypothesis) -> Iterator[Finding]
 def _scan_means(measures: Measures, hypothesis: Hypothesis) -> np.ndarray:
     """Return the regional means of the hypothesis's members, with NaN for one that has no table."""
     row_of = {member.record.prefix: row for row, member in enumerate(measures.members)}
-    known_means = measures.statistic("mean")
+    known_means = measures.comparable("mean")
     means = np.full((len(hypothesis.members), len(measures.keys)), np.nan)
     for index, member in enumerate(hypothesis.members):
         if member.record.prefix in row_of:
@@ -137,6 +139,11 @@ def describe(hypothesis: Hypothesis) -> str:
     if hypothesis.adjusted_for:
         terms = in_words([term.phrase for term in hypothesis.adjusted_for])
         sentences.append(f"Models included {terms}.")
+    for column, unit in hypothesis.units.items():
+        sentences.append(f"The unit of {column} was {unit}.")
+    if hypothesis.confounds:
+        columns = in_words([own.comparison.column for own in hypothesis.confounds])
+        sentences.append(f"This test was confounded with {columns.replace('_', ' ')}.")
     if n_scans > n_visits:
         sentences.append("The runs of a session were averaged.")
     sentences.append(

@@ -1,15 +1,15 @@
 """Differences in protocol that make the measures of a cohort's scans incomparable."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from hydiprep.bids.dataset import listing
-from hydiprep.bids.records import Record
+from hydiprep.cohort.tables.comparisons import comparisons_of
 from hydiprep.cohort.tables.members import Member
 from hydiprep.cohort.tables.traits import level_of
 from hydiprep.findings import Finding, finding
-from hydiprep.stages import all_stages
+from hydiprep.likeness import are_alike, kinds_of
 from hydiprep.stages.spec import Comparison
 
 Protocol = dict[str, Any]  # a row of protocols.tsv
@@ -26,68 +26,6 @@ _FIXED_COLUMNS = (
 )
 
 
-def _diffusion_time(record: Record, quality: Mapping[str, Any]) -> float | None:
-    small, big = record.protocol["small_delta"], record.protocol["big_delta"]
-    return round(big - small / 3, 5) if small and big else None
-
-
-# These belong to no stage.
-_OF_THE_SCAN = (
-    Comparison(
-        "b_max",
-        lambda record, quality: record.protocol["b_max"],
-        "whatever rests on the outer shells, such as the tensor of all shells, biexp, GFA and QA",
-        tolerance=0.03,
-    ),
-    Comparison(
-        "diffusion_time",
-        _diffusion_time,
-        "rtop, msd and fwhm{axial}; restricted diffusion shifts po and md too",
-        tolerance=0.05,
-    ),
-    Comparison(
-        "echo_time",
-        lambda record, quality: record.protocol["echo_time"],
-        "signal fractions (biexp, csd) and QA",
-        tolerance=0.1,
-    ),
-    Comparison(
-        "b0_threshold",
-        lambda record, quality: record.settings["b0_threshold"],
-        "every measure, if a shell lies between them",
-    ),
-    Comparison(
-        "version",
-        lambda record, quality: record.version,
-        "every measure, possibly; rerun with one version",
-    ),
-)
-
-
-def _comparisons(members: Sequence[Member]) -> list[Comparison]:
-    """Return what the stages declare, and a comparison for each option that the records list."""
-    options: set[tuple[str, str]] = set()
-    for member in members:
-        for owner, values in member.record.protocol.get("options", {}).items():
-            options.update((owner, name) for name in values)
-    of_stages = [comparison for stage in all_stages() for comparison in stage.comparisons]
-    return [*of_stages, *(_option_comparison(*option) for option in sorted(options)), *_OF_THE_SCAN]
-
-
-def _option_comparison(owner: str, name: str) -> Comparison:
-    def value(record: Record, quality: Mapping[str, Any]) -> str | None:
-        values = record.protocol.get("options", {}).get(owner, {})
-        if name not in values:
-            return None
-        text = "not set" if values[name] is None else str(values[name])
-        digest = record.protocol.get("option_files", {}).get(text)
-        return f"the file with the hash {digest}" if digest else text
-
-    is_of_a_stage = any(stage.name == owner for stage in all_stages())
-    column = name if is_of_a_stage else f"{owner}.{name}"
-    return Comparison(column, value, f"the results of {owner}; run every scan with one value")
-
-
 def audit_protocols(members: Sequence[Member]) -> tuple[list[Protocol], list[Finding]]:
     """Return a row for each protocol at each site, and a finding for each difference."""
     rows = protocol_table(members)
@@ -95,11 +33,11 @@ def audit_protocols(members: Sequence[Member]) -> tuple[list[Protocol], list[Fin
     if any(_has_axial_maps(member) for member in members):
         axial = ", with rtap and rtpp"
     findings = []
-    for comparison in _comparisons(members):
+    for comparison in comparisons_of(members):
+        if not _differs(rows, comparison):
+            continue
         column = comparison.column
         sites_by_value = _sites_by_value(rows, column)
-        if not _values_differ(list(sites_by_value), comparison.tolerance):
-            continue
         findings.append(
             finding(
                 "protocols-differ",
@@ -111,9 +49,17 @@ def audit_protocols(members: Sequence[Member]) -> tuple[list[Protocol], list[Fin
     return rows, findings
 
 
+def _differs(rows: list[Protocol], comparison: Comparison) -> bool:
+    values_by_place = defaultdict(list)
+    for row in rows:
+        place = row["site"] if comparison.is_of_the_site else None
+        values_by_place[place].append(row.get(comparison.column))
+    return any(any(kinds_of(values, comparison.tolerance)) for values in values_by_place.values())
+
+
 def protocol_table(members: Sequence[Member]) -> list[Protocol]:
     """Return a row for each protocol at each site, with its number of scans."""
-    comparisons = _comparisons(members)
+    comparisons = comparisons_of(members)
     protocols = [_protocol(member, comparisons) for member in members]
     columns = list(_FIXED_COLUMNS)
     for column in (comparison.column for comparison in comparisons):
@@ -127,7 +73,7 @@ def protocol_table(members: Sequence[Member]) -> list[Protocol]:
 def changed_protocols(learnt: list[Protocol], members: Sequence[Member]) -> list[Finding]:
     """Report the scans whose protocol matches none that their site had in the ``learnt`` rows."""
     scans_by_change = defaultdict(list)
-    comparisons = _comparisons(members)
+    comparisons = comparisons_of(members)
     for member in members:
         protocol = _protocol(member, comparisons)
         site = level_of("site", str(member.site))
@@ -143,22 +89,11 @@ def changed_protocols(learnt: list[Protocol], members: Sequence[Member]) -> list
 
 
 def _changed_columns(now: Protocol, earlier: Protocol, comparisons: list[Comparison]) -> list[str]:
-    tolerances: dict[str, float | None] = {"scanner": None, "voxel_size": None}
-    for comparison in comparisons:
-        tolerances[comparison.column] = comparison.tolerance
-    changed = []
-    for column, tolerance in tolerances.items():
-        values = [now.get(column), earlier.get(column)]
-        if None not in values and _values_differ(values, tolerance):
-            changed.append(column)
-    return changed
-
-
-def _values_differ(values: list[Any], tolerance: float | None) -> bool:
-    """Return True if the values differ by more than a relative tolerance, or at all for None."""
-    if all(value == values[0] for value in values):
-        return False
-    return tolerance is None or max(values) > (1 + tolerance) * min(values)
+    return [
+        own.column
+        for own in comparisons
+        if not are_alike(now.get(own.column), earlier.get(own.column), own.tolerance)
+    ]
 
 
 def _sites_by_value(rows: list[Protocol], column: str) -> dict[Any, set[str]]:
@@ -191,12 +126,8 @@ def _protocol(member: Member, comparisons: list[Comparison]) -> Protocol:
     protocol = member.record.protocol
     described = {
         "site": member.site,
-        "scanner": protocol["scanner"],
-        "n_volumes": protocol["n_volumes"],
-        "shells": " ".join(str(b) for b in protocol["shells"]),
         "small_delta": protocol["small_delta"],
         "big_delta": protocol["big_delta"],
-        "voxel_size": " × ".join(f"{size:g}" for size in protocol["voxel_size"]),
         "n_scans": 0,
     }
     return described | {own.column: own.value(member.record, member.quality) for own in comparisons}

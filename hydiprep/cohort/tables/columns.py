@@ -113,10 +113,12 @@ def check_columns(cohort: Cohort, names: Sequence[str]) -> list[Finding]:
             existing = listing(cohort.columns) or "none"
             raise UsageError(f"participants.tsv has no column {name}. It has: {existing}.")
     for name in in_tables:
+        if problem := cohort.unusable_columns.get(column_key(name)):
+            raise UsageError(f"the column {name} of participants.tsv or sessions.tsv {problem}")
         _refuse_words_among_numbers(cohort, name)
     findings = []
     for key in column_keys(names):
-        findings += review_column(cohort.members, key, key in cohort.levels)
+        findings += review_column(cohort.members, key, cohort.levels.get(key, ()))
     return findings
 
 

@@ -3,32 +3,33 @@
 from collections import defaultdict
 from pathlib import Path
 
+from hydiprep.bids import names
 from hydiprep.bids.dataset import listing
 from hydiprep.cohort.tables.measures import write_with_traits
 from hydiprep.cohort.tables.members import Cohort, Member, prefixes_of
 from hydiprep.findings import Finding, finding
 from hydiprep.io.tables import format_cell, read_own_table
-from hydiprep.stages import table_suffixes
+from hydiprep.stages import all_stages
 from hydiprep.stages.tables import SCALAR_STATISTICS
 
 
 def gather_declared_tables(cohort: Cohort, folder: Path) -> list[Finding]:
     """Write each table under the name that it has after a scan's prefix. Name scans without it."""
     findings = []
-    for suffix in table_suffixes():
-        if suffix == SCALAR_STATISTICS.suffix:
-            continue  # `measures` gathers these, since they are harmonised and tested too.
-        written = set()
-        for ending, members in _members_by_table(cohort, suffix).items():
-            written.add(_gather(cohort, members, folder / ending))
-            if lacking := sorted(set(prefixes_of(cohort.members)) - set(prefixes_of(members))):
-                table = ending.removesuffix(".tsv")
-                findings.append(
-                    finding("not-in-tables", segmentation=table, scans=listing(lacking))
-                )
-        for outdated in {*folder.glob(f"*_{suffix}.tsv"), *folder.glob(f"{suffix}.tsv")} - written:
-            outdated.unlink()
+    for stage in all_stages():
+        # `measures` gathers the scalar statistics, since they are harmonised and tested too.
+        for table in set(stage.tables) - {SCALAR_STATISTICS}:
+            for ending, members in _members_by_table(cohort, table.suffix).items():
+                segmentation = names.entities(ending).get("seg")
+                pooled = [own for own in members if not own.why_apart(stage.name, segmentation)]
+                _gather(cohort, pooled, folder / ending)
+                findings += _lacking(cohort, members, ending.removesuffix(".tsv"))
     return findings
+
+
+def _lacking(cohort: Cohort, members: list[Member], table: str) -> list[Finding]:
+    lacking = sorted(set(prefixes_of(cohort.members)) - set(prefixes_of(members)))
+    return [finding("not-in-tables", segmentation=table, scans=listing(lacking))] if lacking else []
 
 
 def _members_by_table(cohort: Cohort, suffix: str) -> dict[str, list[Member]]:

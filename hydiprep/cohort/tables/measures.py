@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hydiprep.anatomy.labels.statistics import COLUMNS, MEASURE_COLUMNS
+from hydiprep.anatomy.labels.statistics import COLUMNS, MEASURE_COLUMNS, MIN_COVERAGE
 from hydiprep.cohort.tables.members import ID_COLUMNS, Cohort, Member
 from hydiprep.errors import InputError
 from hydiprep.io.atomic import replacing
@@ -52,12 +53,15 @@ class Measures:
     keys : list of str
         Each feature, as the tab-separated text that starts its row in the scans' tables.
     values : ndarray, shape (members, keys, `STATISTICS`)
-        NaN where a scan has no such row.
+        NaN where a scan has no such row, or is kept apart from the others in that measure.
+    name : str
+        Of the segmentation.
     """
 
     members: list[Member]
     keys: list[str]
     values: np.ndarray
+    name: str = ""
 
     def features(self) -> list[Feature]:
         """Return the `keys`, split into their fields."""
@@ -66,6 +70,26 @@ class Measures:
     def statistic(self, name: str) -> np.ndarray:
         """Return a view of one of the `STATISTICS`, with shape (members, keys)."""
         return self.values[:, :, STATISTICS.index(name)]
+
+    def comparable(self, name: str) -> np.ndarray:
+        """Return a statistic, with NaN where the scan covers only a part of the region."""
+        return np.where(self.is_cut, np.nan, self.statistic(name))
+
+    @property
+    def is_cut(self) -> np.ndarray:
+        """True, as (members, keys), where a scan covers too little of a region.
+
+        A whole tissue, or a region drawn on the scan, may reach beyond every scan of a protocol.
+        There, a scan is held against the cohort's median, and not against the whole region.
+        """
+        coverage = self.statistic("coverage")
+        on_scan = (
+            self.name in own.record.protocol.get("labels_on_scan", ()) for own in self.members
+        )
+        usual = 1.0
+        if (self.name == "tissue" or any(on_scan)) and len(coverage):
+            usual = np.ma.median(np.ma.masked_invalid(coverage), axis=0).filled(1)
+        return coverage < MIN_COVERAGE * usual
 
 
 def measure_name(parts: Sequence[str]) -> str:
@@ -89,16 +113,19 @@ def read_measures(cohort: Cohort, segmentation: str) -> Measures:
     members, tables = [], []
     for member in cohort.members:
         path = member.record.find(cohort.out_dir, f"seg-{segmentation}_scalarstats.tsv")
-        if not path:
+        if not path or member.why_apart(segmentation=segmentation):
             continue
         keys, numbers = _read(path)
+        if member.differences:
+            pooled = [not member.why_apart(Feature(*parse_line(key)).model) for key in keys]
+            keys, numbers = list(compress(keys, pooled)), numbers[pooled]
         columns = [column_of.setdefault(key, len(column_of)) for key in keys]
         members.append(member)
         tables.append((np.array(columns, int), numbers))
     values = np.full((len(members), len(column_of), len(STATISTICS)), np.nan)
     for row, (positions, numbers) in enumerate(tables):
         values[row, positions] = numbers
-    return Measures(members, list(column_of), values)
+    return Measures(members, list(column_of), values, segmentation)
 
 
 def _read(path: Path) -> tuple[list[str], np.ndarray]:
@@ -106,7 +133,10 @@ def _read(path: Path) -> tuple[list[str], np.ndarray]:
     header, *lines = read_text(path).rstrip("\n").split("\n")
     keys, numbers = [], []
     try:
-        if tuple(header.split("\t")) != COLUMNS:
+        columns = tuple(header.split("\t"))
+        if columns == COLUMNS[:-1]:  # Releases before 1.2 did not measure the coverage.
+            lines = [f"{line}\t{MISSING}" for line in lines]
+        elif columns != COLUMNS:
             raise ValueError("other columns")
         for line in lines:
             key, *cells = line.rsplit("\t", len(STATISTICS))
@@ -140,7 +170,7 @@ def write_wide(path: Path, cohort: Cohort, measures: Measures) -> Path:
         measure_name([feature.region, feature.hemisphere, *feature.measure])
         for feature in measures.features()
     ]
-    lines = ([_format_numbers(means.tolist())] for means in measures.statistic("mean"))
+    lines = ([_format_numbers(means.tolist())] for means in measures.comparable("mean"))
     return write_with_traits(path, cohort, columns, zip(measures.members, lines, strict=True))
 
 

@@ -17,14 +17,17 @@ SD_PER_MAD = 1.4826
 # A single figure is an outlier beyond this many robust SDs, as 1 normal value in 2,000 would be.
 OUTLIER_SDS = 3.5
 
-# Numbers such as -999, 99 and 888, which spreadsheets often use for a missing value.
-_MISSING_CODE = re.compile(r"-9+|99+|-?(777+|888+)|-1")
-# A column with fewer distinct numbers has no range by which to judge one of them.
-_MIN_DISTINCT_NUMBERS = 5
+# Numbers that spreadsheets use for a missing value. Long ones are hardly ever real. Short ones,
+# such as 9 or -1, often are, so they must also lie far from the other values.
+_LONG_CODE = re.compile(r"-([6-9])\1+|-?([6-9])\2\2+|-?9+9[5-8]|-1000+")
+_SHORT_CODE = re.compile(r"-[1-9]|[7-9]|77|88|9[6-9]|-9[5-8]")
+# A column with fewer distinct numbers has no range by which to call one of them extreme.
+_MIN_DISTINCT_NUMBERS = 3
 # How far beyond the other values a number must lie to be suspect, in units of their range. The
 # limit is lower for a number that also looks like a code.
 _CODE_DISTANCE = 1
 _EXTREME_DISTANCE = 3
+_DIGIT_GAP = 4  # steps of the scale between its top and a code of one digit, as from 5 to 9
 
 # A scan is extreme if it lies this many robust SDs from its site in most regions or voxels. The
 # limit is far above `OUTLIER_SDS`, so that a patient with a real effect is not reported.
@@ -37,7 +40,7 @@ _MIN_SCANS_AT_SITE = 3
 _MIN_KNOWN_FRACTION = 0.9
 
 
-def review_column(members: Sequence[Member], key: str, is_coded: bool) -> list[Finding]:
+def review_column(members: Sequence[Member], key: str, levels: Sequence[str]) -> list[Finding]:
     """Return the findings about a column that is tested or used as a covariate.
 
     Parameters
@@ -45,8 +48,8 @@ def review_column(members: Sequence[Member], key: str, is_coded: bool) -> list[F
     members : sequence of Member
     key : str
         The column.
-    is_coded : bool
-        Whether the dataset describes the column's values as categories.
+    levels : sequence of str
+        The values that the dataset describes as its categories. They are not suspected.
 
     Raises
     ------
@@ -54,16 +57,15 @@ def review_column(members: Sequence[Member], key: str, is_coded: bool) -> list[F
         If a number looks like a code for a missing value.
     """
     cells = sorted({member.value(key) or "" for member in members} - {""})
-    numbers = {}
-    for cell in cells:
-        number = number_of(key, cell)
-        if number is None:
-            return list(_merged_spellings(key, cells))
-        numbers[cell] = number
+    described = {level_of(key, level) for level in levels}
+    numbers = {cell: number for cell in cells if (number := number_of(key, cell)) is not None}
+    suspects = [cell for cell in numbers if level_of(key, cell) not in described]
+    _refuse_missing_codes(key, numbers, suspects, has_words=len(numbers) < len(cells))
+    if len(numbers) < len(cells):
+        return list(_merged_spellings(key, cells))
     distinct = sorted(set(numbers.values()))
-    if is_coded or len(distinct) < _MIN_DISTINCT_NUMBERS:
+    if not suspects or len(distinct) < _MIN_DISTINCT_NUMBERS:
         return []
-    _refuse_missing_codes(key, numbers)
     return list(_extreme_numbers(key, distinct))
 
 
@@ -76,15 +78,40 @@ def _merged_spellings(key: str, cells: list[str]) -> Iterator[Finding]:
             yield finding("level-spellings-merged", column=key, spellings=" and ".join(spellings))
 
 
-def _refuse_missing_codes(key: str, numbers: dict[str, float]) -> None:
-    suspects = [cell for cell in numbers if _MISSING_CODE.fullmatch(cell)]
-    ordinary = [number for cell, number in numbers.items() if cell not in suspects]
+def _refuse_missing_codes(
+    key: str, numbers: dict[str, float], suspects: list[str], has_words: bool
+) -> None:
+    # A user vouches for a number by writing it with more decimals than any other.
+    decimals = {cell: len(cell.partition(".")[2]) for cell in numbers}
+    codes = {}
     for cell in suspects:
-        if _distance_beyond(numbers[cell], ordinary) > _CODE_DISTANCE:
+        text = f"{numbers[cell]:.15g}"
+        others = [count for other, count in decimals.items() if other != cell]
+        is_vouched_for = decimals[cell] > max(others, default=0)
+        if not is_vouched_for and (_LONG_CODE.fullmatch(text) or _SHORT_CODE.fullmatch(text)):
+            codes[cell] = bool(_LONG_CODE.fullmatch(text))
+    for cell, is_long in codes.items():
+        number = numbers[cell]
+        # Codes often come in sets, such as 8 and 9. But far smaller ones may be real values.
+        like = [numbers[own] for own in codes if 0.5 < numbers[own] / number < 2]
+        ordinary = [
+            own for other, own in numbers.items() if own not in like and not codes.get(other)
+        ]
+        if all(_stands_apart(code, ordinary, is_long, has_words) for code in like):
             raise UsageError(
                 f"the {key} {cell} looks like a code for a missing value. Write n/a if it is"
-                f" missing, or {cell}.0 if it is real."
+                f" missing, or {number:.{max(decimals.values()) + 1}f} if it is real."
             )
+
+
+def _stands_apart(code: float, ordinary: list[float], is_long: bool, has_words: bool) -> bool:
+    if len(set(ordinary)) < 2:
+        return is_long and (has_words or bool(ordinary))
+    if code in range(10):
+        steps = np.diff(sorted(set(ordinary)))
+        return bool(code - max(ordinary) >= _DIGIT_GAP * steps.max())
+    is_the_only_negative = code < 0 <= min(ordinary) and (is_long or min(ordinary) > 1)
+    return is_the_only_negative or _distance_beyond(code, ordinary) > _CODE_DISTANCE
 
 
 def _extreme_numbers(key: str, ordered: list[float]) -> Iterator[Finding]:

@@ -1,5 +1,6 @@
 """The table of each scan's quality, with the scans that are much worse than their peers."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -36,6 +37,7 @@ _METRICS = (
 _MIN_RELATIVE_SD = 0.02
 # Fewer scans than this do not give a reliable median and SD.
 _MIN_PEERS = 5
+_MAX_REFUSALS_SHOWN = 5  # qc.tsv has the code of every one
 
 
 def quality_table(members: Sequence[Member]) -> list[dict[str, Any]]:
@@ -56,7 +58,7 @@ def quality_table(members: Sequence[Member]) -> list[dict[str, Any]]:
 
 def scan_findings(cohort: Cohort, quality: list[dict[str, Any]]) -> list[Finding]:
     """Return the findings that sum up missing.tsv and the rows of qc.tsv."""
-    absent = [row["scan"] for row in cohort.absent]
+    absent = [row["scan"] for row in cohort.absent if row["status"] != "outdated"]
     partial = [member.record.prefix for member in cohort.members if member.shortfall]
     failed = [row["scan"] for row in quality if row["verdict"] == "fail"]
     doubtful = [row["scan"] for row in quality if row["verdict"] == "check"]
@@ -73,6 +75,25 @@ def scan_findings(cohort: Cohort, quality: list[dict[str, Any]]) -> list[Finding
     if outliers:
         findings.append(finding("quality-outliers", scans=listing(outliers)))
     return findings
+
+
+def input_findings(cohort: Cohort) -> list[Finding]:
+    """Name the scans whose inputs have changed, and those whose labels were refused."""
+    outdated = [row["scan"] for row in cohort.absent if row["status"] == "outdated"]
+    findings = [finding("scans-outdated", scans=listing(outdated))] if outdated else []
+    return findings + _refused_labels(cohort.members)
+
+
+def _refused_labels(members: Sequence[Member]) -> list[Finding]:
+    refusals = defaultdict(list)
+    for member in members:
+        for found in member.record.findings:
+            if found.code == "labels-refused":
+                refusals[found].append(member.record.prefix)
+    return [
+        finding("labels-missing", scans=listing(scans), refusal=refusal)
+        for refusal, scans in list(refusals.items())[:_MAX_REFUSALS_SHOWN]
+    ]
 
 
 def _row(member: Member, outliers: list[str]) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from hydiprep.cohort.wording import in_words, left_out_findings
 from hydiprep.errors import UsageError
 from hydiprep.findings import Finding, finding
 from hydiprep.numerics.grid import transform_points
+from hydiprep.stages.spec import SKELETON
 
 # A function that frames one hypothesis for the scans of a cohort.
 Framer = Callable[[Cohort], Hypothesis]
@@ -62,10 +63,17 @@ class SkeletonTest:
     @property
     def summary(self) -> str:
         p = self.outcome.p.min(axis=0)
-        return (
+        text = (
             f"{np.sum(p < ALPHA):,} of {len(p):,} voxels have a corrected p under {ALPHA}; the"
             f" smallest is {p.min():.2g}."
         )
+        if self.confounds:
+            text += f" It is confounded with {in_words(self.confounds)}."
+        return text
+
+    @property
+    def confounds(self) -> list[str]:
+        return self.exchange.hypothesis.confounds_of(self.measure.model, SKELETON)
 
     def volume(self, values: np.ndarray, outside: float = 0.0) -> np.ndarray:
         """Return an image with these values in the mask."""

@@ -16,6 +16,7 @@ from hydiprep.cohort.voxelwise.template_maps import FA, Measure, TemplateMaps
 from hydiprep.errors import InputError
 from hydiprep.numerics.blocks import parallel_stream
 from hydiprep.numerics.grid import Grid
+from hydiprep.stages.spec import SKELETON
 
 # A function that is given the name of a task, the number of steps done, and their total.
 Progress = Callable[[str, int, int], None]
@@ -140,6 +141,8 @@ class Projection:
             return "its verdict is fail"
         if member.quality.get("Failure") or member.quality.get("Template") != self.space:
             return f"it is not registered to {self.space}"
+        if reason := member.why_apart(FA.model, SKELETON):
+            return reason
         if not self._maps(member).has(FA):
             return "it has no FA, which needs tensor among --models"
         return None
@@ -217,6 +220,9 @@ def _project_scan(
     for measure in measures:
         if not maps.has(measure):
             results.append(f"it has no {measure.name}")
+            continue
+        if reason := maps.why_apart(measure.model):
+            results.append(reason)
             continue
         try:
             volume = fa if measure == FA else maps.read(measure)

@@ -69,6 +69,7 @@ def _write_test(stem: str, test: SkeletonTest, skeleton: Skeleton, voxelwise: Vo
             "Description": description,
             "Units": projected.units if statistic == "effect" else "1",
             "Contrasts": test.contrasts,
+            "Confounds": test.confounds,
             "DegreesOfFreedom": test.exchange.degrees_of_freedom,
             "Exchange": "signs of blocks" if test.exchange.within_subjects else "within blocks",
             "Permutations": voxelwise.n_permutations,

@@ -113,6 +113,7 @@ class TemplateMaps:
 
     def __init__(self, out_dir: Path, member: Member, space: str) -> None:
         self._record = member.record
+        self.why_apart = member.why_apart
         self._space = space
         self._folder = ScanFolder(out_dir, member.record.prefix)
 

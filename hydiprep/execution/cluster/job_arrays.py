@@ -9,6 +9,7 @@ from hydiprep.errors import UsageError
 from hydiprep.execution.cluster.containers import Container, launcher, written_folders
 from hydiprep.execution.cluster.schedulers import USUAL_ARRAY_SIZE, Allocation, Scheduler
 from hydiprep.execution.cluster.unfinished import find_unfinished
+from hydiprep.execution.group import is_current
 from hydiprep.execution.request import Request
 from hydiprep.io.atomic import write_text
 from hydiprep.planning import Plan
@@ -40,7 +41,7 @@ class Submission:
         new_image = bool(image) and used.exists() and used.read_text() != image
         unfinished, n_subjects = find_unfinished(self.request, bool(image), new_image)
         group = self._group_script(n_subjects)
-        if not unfinished and self._group_is_current(group):
+        if not unfinished and is_current(self.request, self.request.open_dataset()):
             print("Every subject and the group level are finished. There is nothing to submit.")
         elif dry_run:
             scripts = self._arrays(unfinished, self.array_size or USUAL_ARRAY_SIZE) | {
@@ -122,14 +123,6 @@ class Submission:
     def _script(self, allocation: Allocation, lines: list[str]) -> str:
         header = ["#!/bin/bash", *self.scheduler.directives(allocation), "set -euo pipefail", ""]
         return "\n".join([*header, *lines, ""])
-
-    def _group_is_current(self, text: str) -> bool:
-        out_dir, script = self.request.out_dir, self.scheduler.folder / _GROUP
-        report = out_dir / "group.html"
-        if not (report.exists() and script.exists() and script.read_text() == text):
-            return False
-        inputs = [script, *out_dir.glob("sub-*/log/*_record.json")]
-        return all(path.stat().st_mtime <= report.stat().st_mtime for path in inputs)
 
 
 def _work(plan: Plan) -> float:

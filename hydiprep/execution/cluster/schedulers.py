@@ -154,7 +154,8 @@ class Slurm(Scheduler):
         )
 
     def queued(self) -> set[str]:
-        return set(self._ask("squeue", "--noheader", "--format=%F").split())
+        # Without --all, it leaves out the jobs in hidden partitions.
+        return set(self._ask("squeue", "--all", "--noheader", "--format=%F").split())
 
 
 class GridEngine(Scheduler):
@@ -213,6 +214,8 @@ class LSF(Scheduler):
         tasks = f"[1-{allocation.tasks}]{_throttle(self.site)}" if allocation.tasks else ""
         yield from (f'-J "{allocation.name}{tasks}"', "-o %J_%I.out", f"-n {allocation.cpus}")
         yield f'-R "span[hosts=1] rusage[mem={allocation.megabytes}MB]"'
+        # The line above only reserves memory. Without this one, the queue's own limit would apply.
+        yield f"-M {allocation.megabytes}MB"
         yield f"-W {math.ceil(allocation.minutes)}"
 
     def submit(self, script: Path, after: Sequence[str]) -> str:

@@ -2,14 +2,18 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from pathlib import Path
 
 from hydiprep.bids import names
+from hydiprep.bids.provenance import RawData
 from hydiprep.bids.records import load_record
+from hydiprep.bids.replacement import require_same_dataset
 from hydiprep.execution.group import checked_cohort
 from hydiprep.execution.request import Request
 from hydiprep.models import MODELS
 from hydiprep.planning import Plan
 from hydiprep.planning.survey import survey
+from hydiprep.report.figures import are_drawn
 from hydiprep.settings import Settings
 
 
@@ -24,17 +28,27 @@ def find_unfinished(
     if in_container:
         settings = _as_this_machine_can_plan(settings)
     found = survey(request.open_dataset(), settings, request.participant_label, verify=False)
+    prefixes = [plan.prefix for plan in found.plans] + [own.prefix for own in found.failures]
+    subjects = {names.entities(prefix)["sub"] for prefix in prefixes}
+    require_same_dataset(request.out_dir, request.bids_dir, sorted(subjects))
+    for record in found.refused:
+        print(f"# {record.prefix} is left out: {record.error}")
     unfinished: dict[str, list[Plan]] = defaultdict(list)
     for record in found.failures:
         # A subject that cannot be planned gets a task too, which records why for the group level.
         unfinished[names.entities(record.prefix)["sub"]] = []
         print(f"# {record.prefix} will fail: {' '.join(str(record.error).split())}")
+    raw = RawData(request.bids_dir)
     for plan in found.plans:
         done = _done_by_container(plan, request) if in_container else plan.is_done(request.out_dir)
-        if redo_all or not done:
+        if redo_all or not done or not _is_ready_for_the_group(plan, raw, request.out_dir):
             unfinished[names.entities(plan.prefix)["sub"]].append(plan)
-    subjects = {names.entities(plan.prefix)["sub"] for plan in found.plans} | unfinished.keys()
     return dict(sorted(unfinished.items())), len(subjects)
+
+
+def _is_ready_for_the_group(plan: Plan, raw: RawData, out_dir: Path) -> bool:
+    record = load_record(out_dir, plan.prefix)
+    return bool(record and raw.state_of(record).is_usable and are_drawn(out_dir, plan.prefix))
 
 
 def _as_this_machine_can_plan(settings: Settings) -> Settings:

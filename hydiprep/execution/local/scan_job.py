@@ -13,6 +13,7 @@ from nipype import Node, Workflow
 
 from hydiprep import __version__
 from hydiprep.bids.derivatives import ScanFolder
+from hydiprep.bids.provenance import RawData
 from hydiprep.bids.records import Record, load_record
 from hydiprep.errors import DISK_FULL, explain
 from hydiprep.execution.cluster.slurm_plugin import RequestingSLURMPlugin
@@ -53,13 +54,7 @@ def run_scan(job: Job, announce: Callable[[str], None]) -> str | None:
 
 def _analyse(job: Job, folder: ScanFolder, announce: Callable[[str], None]) -> Record:
     plan, record, wanted = job.plan, job.plan.record(), fingerprints(job.plan)
-    earlier = load_record(job.out_dir, plan.prefix)
-    for name, stage in earlier.stages.items() if earlier else ():
-        if stage["fingerprint"] == wanted.get(name) and all(
-            (folder.folder / f).exists() for f in stage["files"]
-        ):
-            record.stages[name] = stage
-            _LOG.info("%s: unchanged", name)
+    record.stages = _reusable_stages(job, wanted)
     record.supersede(job.out_dir)
     for crash in folder.logs.glob(f"{plan.prefix}_crash.txt"):
         crash.unlink()
@@ -75,7 +70,7 @@ def _analyse(job: Job, folder: ScanFolder, announce: Callable[[str], None]) -> R
         if status == "end" and node.name.startswith("write_"):
             stage = node.name.removeprefix("write_")
             written = [Path(path).name for path in node.result.outputs.derivatives or ()]
-            record.stages[stage] = {"fingerprint": wanted[stage], "files": written}
+            record.set_stage(job.out_dir, stage, wanted[stage], written)
             record.save(job.out_dir)
 
     if record.stages.keys() != wanted.keys():
@@ -90,6 +85,23 @@ def _analyse(job: Job, folder: ScanFolder, announce: Callable[[str], None]) -> R
     record.stages = {name: record.stages[name] for name in wanted}
     conclude(job.out_dir, record)
     return record
+
+
+def _reusable_stages(job: Job, wanted: dict[str, str]) -> dict[str, dict[str, Any]]:
+    """Return the stages of the earlier record that have the wanted fingerprints, and are whole."""
+    earlier = load_record(job.out_dir, job.plan.prefix)
+    if not earlier:
+        return {}
+    if RawData(job.plan.root).has_disguised_change(earlier):
+        job.clear_scratch()
+        return {}
+    damaged = set(earlier.missing_files(job.out_dir))
+    reusable = {}
+    for name, stage in earlier.stages.items():
+        if stage["fingerprint"] == wanted.get(name) and damaged.isdisjoint(stage["files"]):
+            reusable[name] = stage
+            _LOG.info("%s: unchanged", name)
+    return reusable
 
 
 def _execute(workflow: Workflow, job: Job, folder: ScanFolder, follow: Callable[..., None]) -> None:

@@ -4,12 +4,19 @@ import sys
 from collections import Counter, deque
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 from hydiprep.bids import names
-from hydiprep.bids.derivatives import ScanFolder, describe_dataset
-from hydiprep.bids.records import Record, load_record
-from hydiprep.bids.replacement import reason_to_keep, retire_regrouped
+from hydiprep.bids.derivatives import describe_dataset
+from hydiprep.bids.provenance import RawData
+from hydiprep.bids.records import Record, load_record, subject_records
+from hydiprep.bids.replacement import (
+    at_stake,
+    reason_to_keep,
+    require_same_dataset,
+    retire_regrouped,
+)
 from hydiprep.errors import explain
 from hydiprep.execution.display import Display
 from hydiprep.execution.local.jobs import FIGURES, Job
@@ -18,6 +25,7 @@ from hydiprep.execution.request import Request
 from hydiprep.execution.subjects import SubjectFolder
 from hydiprep.findings import as_finding, finding
 from hydiprep.planning import Plan, Survey
+from hydiprep.report.figures import are_drawn
 from hydiprep.report.methods import write_citation
 from hydiprep.stages import table_suffixes
 
@@ -29,7 +37,7 @@ def _subject(scan: Plan | Record) -> str:
 
 
 def _record(scan: Plan | Record) -> Record:
-    """Return a scan's name and sources, without the digest that would read its files' times."""
+    """Return a scan's name and sources, without the stamps that would read its files."""
     return Record(scan.prefix, sources=scan.sources) if isinstance(scan, Plan) else scan
 
 
@@ -48,13 +56,17 @@ class Supervisor:
         self._request, self._survey, self._pool, self._plugin = request, survey, pool, plugin
         self._out_dir = request.out_dir
         self._scans: list[Plan | Record] = sorted([*survey.plans, *survey.failures], key=_subject)
+        self._scans_of = {key: list(scans) for key, scans in groupby(self._scans, _subject)}
         self._left = Counter(map(_subject, self._scans))
         self._folders = {subject: SubjectFolder(request.out_dir, subject) for subject in self._left}
         self._results: list[Record] = []
-        self._display = Display(len(self._scans), request.verbose)
+        self._lacks_outputs = False  # whether a scan that finished lacks its figures or its page
+        self._display = Display(len(self._scans) + len(survey.refused), request.verbose)
 
     def run(self, cores: int, memory: int) -> int:
         """Run every scan, print the summary, and return the exit status."""
+        require_same_dataset(self._out_dir, self._request.bids_dir, list(self._folders))
+        self._results += self._survey.refused
         describe_dataset(self._out_dir, self._request.bids_dir, table_suffixes())
         for notice in self._survey.notices:
             self._display.say(notice)
@@ -73,11 +85,10 @@ class Supervisor:
         with suppress(OSError):
             write_citation(self._out_dir, self._results)
         self._display.summarise(self._results, self._out_dir)
-        return int(self._any_failed())
+        return int(self._any_failed() or self._lacks_outputs)
 
     def _is_whole(self, plan: Plan) -> bool:
-        drawn = ScanFolder(self._out_dir, plan.prefix).figure_index.exists()
-        return drawn and plan.is_done(self._out_dir)
+        return plan.is_done(self._out_dir) and are_drawn(self._out_dir, plan.prefix)
 
     def _any_failed(self) -> bool:
         return any(record.problem for record in self._results)
@@ -113,8 +124,19 @@ class Supervisor:
         elif threads:
             self._start(scan, threads, lanes, memory)
         else:
-            self._report(load_record(self._out_dir, scan.prefix) or scan.record(), "up to date")
+            self._report(self._confirm(scan), "up to date")
         return True
+
+    def _confirm(self, plan: Plan) -> Record:
+        """Note that finished results hold for the dataset as it is now, and return their record."""
+        record = load_record(self._out_dir, plan.prefix)
+        assert record
+        raw = RawData(plan.root)
+        has_moved = record.inputs["dataset"] != raw.origin
+        if record.refusal or has_moved or not raw.state_of(record).is_usable:
+            record = replace(record, inputs=plan.inputs(), refusal=None)
+            record.save(self._out_dir)
+        return record
 
     def _start(self, plan: Plan, threads: int, lanes: int, memory: int) -> None:
         request = self._request
@@ -156,21 +178,42 @@ class Supervisor:
             record = replace(record, status="failed", error=error)
             with suppress(OSError):
                 record.supersede(self._out_dir)
+        elif error:
+            self._lacks_outputs = True
+            self._display.say(finding("figures-not-drawn", scan=job.plan.prefix, reason=error))
         assert record
         self._report(record)
 
     def _refusal(self, scan: Plan | Record) -> str | None:
         """Open the subject's folder, and return why the scan may not write there, if so."""
         folder, bids_dir = self._folders[_subject(scan)], self._request.bids_dir
+        scans = [_record(other) for other in self._scans_of[_subject(scan)]]
         if not folder.is_open:
             if refusal := folder.open():
                 return refusal
-            own = [_record(other) for other in self._scans if _subject(other) == _subject(scan)]
-            for prefix in retire_regrouped(self._out_dir, own, bids_dir):
+            for prefix in retire_regrouped(self._out_dir, scans, bids_dir):
                 self._display.say(f"{prefix}: set aside, as its runs are gone or grouped otherwise")
-        return reason_to_keep(self._out_dir, _record(scan), bids_dir)
+            self._name_orphans(_subject(scan))
+        refusal = reason_to_keep(self._out_dir, _record(scan), scans, bids_dir)
+        if refusal:
+            for earlier in at_stake(self._out_dir, _record(scan)):
+                replace(earlier, refusal=refusal).save(self._out_dir)
+        return refusal
+
+    def _name_orphans(self, subject: str) -> None:
+        raw = RawData(self._request.bids_dir)
+        planned = {scan.prefix for scan in self._scans_of[subject]}
+        for record in subject_records(self._out_dir, subject):
+            if record.prefix not in planned and not record.problem:
+                state = raw.state_of(record)
+                if state.kind == "orphaned":
+                    orphan = finding("results-orphaned", scan=record.prefix, reason=state.reason)
+                    self._display.say(orphan)
 
     def _report(self, record: Record, remark: str = "finished") -> None:
+        if record.problem:
+            was_stopped = as_finding(record.problem).code == "run-stopped"
+            remark = "stopped" if was_stopped else "failed"
         self._results.append(record)
         self._display.finish(record, remark)
         self._left[_subject(record)] -= 1
@@ -181,7 +224,8 @@ class Supervisor:
         try:
             self._folders[subject].close()
         except OSError as error:
-            self._results.append(Record(f"sub-{subject}", "failed", explain(error)))
+            self._lacks_outputs = True
+            self._display.say(f"sub-{subject}: its page was not written: {explain(error)}")
 
     def _abandon(self) -> None:
         """Stop what still runs, before any lock is let go."""

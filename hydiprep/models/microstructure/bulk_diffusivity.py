@@ -11,6 +11,9 @@ from hydiprep.models.voxels import representative_voxels
 # mm²/s. Living human brains give 0.00075 to 0.0008. Mice are about a tenth slower.
 _USUAL_IN_VIVO = 0.75e-3
 _LEAST_IN_VIVO = 0.58e-3
+# With warm water beside it, even the tissue of a large stroke counts as living. So disease does not
+# choose the shells or the diffusivities of a model.
+_LEAST_IN_DISEASE = 0.42e-3
 _LEAST_WARM_WATER = 2.4e-3  # between water at 20 °C, 0.002, and in the body, 0.003
 _LEAST_B = 100.0  # At a lower b, flow and noise outweigh diffusion.
 _LEAST_S0 = 0.3  # of the median S0; dimmer voxels are mostly noise
@@ -35,14 +38,14 @@ class BulkDiffusivity(NamedTuple):
     @property
     def slowdown(self) -> float:
         """How many times slower than a living brain the tissue is, or 1 if it could be living."""
-        if self.tissue < _LEAST_IN_VIVO:
+        if self.tissue < _LEAST_IN_VIVO and not self.is_surely_living:
             return _USUAL_IN_VIVO / self.tissue
         return 1.0
 
     @property
     def is_surely_living(self) -> bool:
         """True if the tissue is as fast as a living brain, and the water is at body temperature."""
-        return self.tissue >= _LEAST_IN_VIVO and self.water >= _LEAST_WARM_WATER
+        return self.tissue >= _LEAST_IN_DISEASE and self.water >= _LEAST_WARM_WATER
 
 
 def measure_bulk_diffusivity(signal: np.ndarray, gradients: Gradients) -> BulkDiffusivity:

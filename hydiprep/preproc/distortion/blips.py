@@ -1,5 +1,6 @@
 """A field from two b0s as they really come: damaged, cut off, or of unknown polarity."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from hydiprep.numerics import shapes
 from hydiprep.numerics.filters import smooth
 from hydiprep.numerics.grid import Grid
+from hydiprep.numerics.sampling import sample_cubic
 from hydiprep.preproc.distortion.field import estimate_field, move_onto
-from hydiprep.preproc.geometry import Geometry, resample
+from hydiprep.preproc.geometry import Geometry, Probe, resample
 
 _DAMAGED_SLICE = 0.12  # in logs; a smaller jump between slices' sums is put down to movement
 _MOST_RESIDUAL = 0.9  # a field that leaves more of the two b0s' difference is not applied
@@ -16,6 +18,11 @@ _MOST_RESIDUAL = 0.9  # a field that leaves more of the two b0s' difference is n
 _MOST_RESIDUAL_IF_OPPOSITE = 0.6
 # A like b0 of half the readout time also differs by a distortion, but by a third of an opposite's.
 _LEAST_FIELD_RATIO = 0.6
+# Real pairs gain 0.17 to 0.19 in the correlation of their edges. A field of contrast lost 0.13.
+_EDGE_TOLERANCE = 0.02
+_EDGE_BLUR, _EDGE_WINDOW = 0.7, 2.0  # in voxels: against noise, and the extent of an edge
+# Two b0s differ in contrast if the ratio of their quantiles has a larger range than this.
+_QUANTILES, _LEAST_CONTRAST = np.linspace(0.15, 0.95, 9), 1.06
 _LEAST_WARP = 0.15  # voxels, RMS; what an affine map would do may be motion or eddy currents
 
 
@@ -33,6 +40,8 @@ class PairField(NamedTuple):
         Where both have data.
     mended : list of two arrays
         The slices of each that had lost signal.
+    edges : tuple of float
+        How well the edges of the two agree, without the field and with it.
     """
 
     field: np.ndarray
@@ -40,6 +49,12 @@ class PairField(NamedTuple):
     left: float
     covered: np.ndarray
     mended: list[np.ndarray]
+    edges: tuple[float, float]
+
+    @property
+    def follows_contrast(self) -> bool:
+        """Whether it evens out the images' brightness at the cost of moving their edges apart."""
+        return self.edges[1] < self.edges[0] - _EDGE_TOLERANCE
 
     def helps(self, mask: np.ndarray) -> bool:
         before, where = self.images[..., :2], mask & self.covered
@@ -81,11 +96,64 @@ def field_from_pair(
         first, [*pair, covered.astype(np.float32)], grid, mask & covered
     )
     covered = seen > 0.5
-    field, motion = estimate_field(forward, reverse, grid, mask, *phase, covered=covered)
-    before = np.stack([forward, reverse * forward[region].sum() / reverse[region].sum()], axis=3)
-    after = resample(before, Geometry(grid, np.array([np.eye(4), motion]), phase, field))
-    images = np.concatenate([before, after], axis=3)
-    return PairField(field, images, _residual_share(before, after, mask & covered), covered, mended)
+    where = mask & covered
+
+    def fit(reverse: np.ndarray) -> PairField:
+        field, motion = estimate_field(forward, reverse, grid, mask, *phase, covered=covered)
+        before = np.stack(
+            [forward, reverse * forward[region].sum() / reverse[region].sum()], axis=3
+        )
+        geometry = Geometry(grid, np.array([np.eye(4), motion]), phase, field)
+        after = resample(before, geometry)
+        left, edges = (
+            _residual_share(before, after, where),
+            _edge_agreement(before, geometry, where),
+        )
+        return PairField(
+            field, np.concatenate([before, after], axis=3), left, covered, mended, edges
+        )
+
+    # Another echo or repetition time changes the contrast, which a field would otherwise imitate.
+    matched = _with_contrast_of(forward, reverse, where)
+    tried = [fit(image) for image in (reverse, matched) if image is not None]
+    return min(tried, key=lambda found: np.std(np.diff(found.images[..., 2:][where])))
+
+
+def _with_contrast_of(
+    forward: np.ndarray, reverse: np.ndarray, where: np.ndarray
+) -> np.ndarray | None:
+    """Return the reverse b0 with the forward one's histogram, or None if it has that already."""
+    wanted, found = (np.quantile(image[where], _QUANTILES) for image in (forward, reverse))
+    ratios = wanted / np.maximum(found, 1e-30)
+    if not found[0] > 0 or ratios.max() < _LEAST_CONTRAST * ratios.min():
+        return None
+    return (reverse * np.interp(reverse, found, ratios)).astype(np.float32)
+
+
+def _edge_agreement(pair: np.ndarray, geometry: Geometry, where: np.ndarray) -> tuple[float, float]:
+    """Return the local correlation of two b0s as they are, and once the field has moved them.
+
+    Their brightness is not modulated, so only the places of their edges count.
+    """
+    assert isinstance(geometry.field, np.ndarray)
+    voxels = np.indices(where.shape, np.float32).reshape(3, -1)
+    # The field's mean only shifts the head, and so belongs to both cases.
+    even = np.full_like(geometry.field, geometry.field[where].mean())
+    agreements = []
+    for field in (even, smooth(geometry.field, _EDGE_WINDOW)):
+        probe, details = Probe(voxels, field), []
+        for volume in range(2):
+            points = probe.locate(replace(geometry, field=field), volume)
+            moved = sample_cubic(smooth(pair[..., volume], _EDGE_BLUR), points).reshape(where.shape)
+            details.append(moved - smooth(moved, _EDGE_WINDOW))
+        one, other = details
+        shared, *powers = (
+            smooth(own, _EDGE_WINDOW)[where] for own in (one * other, one**2, other**2)
+        )
+        agreements.append(
+            float(np.mean(shared / np.sqrt(np.prod(powers, axis=0, dtype=float) + 1e-30)))
+        )
+    return agreements[0], agreements[1]
 
 
 def choose_opposites(

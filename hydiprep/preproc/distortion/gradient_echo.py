@@ -16,7 +16,11 @@ from hydiprep.preproc.noise.maps import fill_in
 
 # What one turn of phase spans: in radians, degrees and milliradians, or in integers.
 _TURNS = (1, 2, 2 * np.pi, 360, 4096, 2000 * np.pi, 8192, 65536)
+_MOST_TURNS = 40  # 1,000 Hz over 30 ms between the echoes is 30 turns
 _LEAST_MAGNITUDE = 0.3  # of the brain's median; the phase of darker voxels is mostly noise
+# The length of the mean phasor of 27 neighbours. Noise gives 0.2, and a steep field over 0.7.
+_LEAST_COHERENCE = 0.6
+_NEAR_BRAIN = 0.06  # of the brain's length; a distorted mask may miss the brain by this much
 _BLUR = 0.6  # voxels; a wider blur would flatten the field's peaks as well as its noise
 _SURELY_ALIGNED = 0.2  # of the detail; a wrong position explains less
 _FIT_TOLERANCE = 0.01  # of the detail that is explained; a field that loses more is not applied
@@ -62,12 +66,13 @@ def measured_voxels(values: np.ndarray) -> np.ndarray:
 def to_radians(phase: np.ndarray, stated_turn: float | None = None) -> np.ndarray:
     """Return a phase image in radians about zero, whatever units the scanner gave it.
 
-    An image that goes all the way round shows its own units, and outweighs those that are stated.
+    Stated units hold, unless they make the image span more turns than any head's field does.
+    Converters call a scanner's integers radians, because BIDS asks for those.
     """
     low, high = float(phase.min()), float(phase.max())
-    turn = next((turn for turn in _TURNS if 0.97 * turn < high - low < 1.005 * turn), None)
-    if turn is None and stated_turn:
+    if stated_turn and high - low < _MOST_TURNS * stated_turn:
         return phase * np.float32(2 * np.pi / stated_turn)
+    turn = next((turn for turn in _TURNS if 0.97 * turn < high - low < 1.005 * turn), None)
     if turn is None:  # a masked map need not go all the way round, and Siemens's is the usual one
         if max(-low, high) < 13:
             turn = 2 * np.pi
@@ -147,7 +152,8 @@ def field_from_echoes(
     to_series = np.linalg.inv(first)
     voxels = grid.voxels_at(transform_points(to_series, own_grid.points()))
     brain, near = (
-        sample_nearest(m, voxels) for m in (mask, shapes.surroundings(mask, grid.zooms, 0.06))
+        sample_nearest(m, voxels)
+        for m in (mask, shapes.surroundings(mask, grid.zooms, _NEAR_BRAIN))
     )
     if not brain.any():
         return EchoField(np.zeros(grid.shape, np.float32), (0, 0, 0), 0.0)
@@ -174,6 +180,34 @@ def field_from_echoes(
     scale = _best_scale(fit_at, shift)
     fits = unwarped_by_none.explained, found[0].explained, found[1].explained
     return EchoField(field, fits, covered, scale)
+
+
+def field_without_magnitude(
+    values: np.ndarray,
+    echo_spacing: float | None,
+    own_grid: Grid,
+    grid: Grid,
+    mask: np.ndarray,
+    measured: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    """Return the field of a map that has no magnitude image, and the share of the brain in view.
+
+    The headers place the map, and the smoothness of its phase shows where it has signal. The
+    parameters are those of `field_from_echoes`.
+    """
+    near = shapes.surroundings(mask, grid.zooms, _NEAR_BRAIN)
+    near = sample_nearest(near, grid.voxels_at(own_grid.points()))
+    angles = values if echo_spacing else values * (2 * np.pi / max(float(np.ptp(values)), 1e-6))
+    coherence = np.hypot(*(ndimage.uniform_filter(part(angles), 3) for part in (np.cos, np.sin)))
+    has_signal = near & (coherence > _LEAST_COHERENCE)
+    if (has_signal & measured).sum() > has_signal.sum() / 2:
+        has_signal &= measured
+    if not has_signal.any():
+        return np.zeros(grid.shape, np.float32), 0.0
+    trusted = _largest_component(has_signal)
+    hertz = _extended(_unwrapped(values, trusted, echo_spacing), trusted, coherence)
+    voxels = own_grid.voxels_at(grid.points())
+    return sample_linear(hertz, voxels), float(inside(voxels, own_grid.shape)[mask].mean())
 
 
 def _best_scale(fit_at: Callable[[float], float], shift: float) -> float:

@@ -17,6 +17,8 @@ _MAX_VOXELS = 20_000  # limits the time
 _MIN_VOLUMES = 4  # with fewer, a voxel's standard deviation says too little
 _OUTER_SHARE = 0.8  # b-values above this share of the highest count as the outer shell
 
+SKEWNESS_QUANTILES = np.array([0.05, 0.5, 0.95])
+
 # The background.
 _MIN_AIR_VOXELS = 200  # a smaller sample is not used
 _BRAIN_MARGIN = 7  # the width in voxels of the dilation that keeps the sample away from the brain
@@ -87,6 +89,12 @@ class DarkVoxels:
         return float(np.sqrt(max(squared_mean, 0) / max(variance, TINY)))
 
     @property
+    def skewness(self) -> float:
+        """The `quantile_skewness` of the samples about their voxels' means."""
+        departures = self.samples - self.samples.mean(axis=1, keepdims=True)
+        return quantile_skewness(np.quantile(departures, SKEWNESS_QUANTILES))
+
+    @property
     def negative_share(self) -> float:
         return float(np.mean(self.samples < 0))
 
@@ -146,6 +154,12 @@ class DarkestVoxels(DarkVoxels):
         # The correction for tissue is about half of its share, and half of that may be wrong.
         correction_error = self.tissue_share / 4
         return float(np.hypot(sampling_error, correction_error))
+
+
+def quantile_skewness(quantiles: np.ndarray) -> float:
+    """Return how much longer the upper tail is than the lower one. Spikes do not move it."""
+    low, median, high = quantiles
+    return float((high + low - 2 * median) / max(high - low, TINY))
 
 
 def outer_volumes(gradients: Gradients, min_count: int = 8) -> np.ndarray:

@@ -4,18 +4,23 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from hydiprep.acquisition import Gradients
 from hydiprep.findings import Finding, finding, sidecar_fields
 from hydiprep.models import MODELS
 from hydiprep.models.qspace.direct import po_alone
+from hydiprep.numerics import chi
 from hydiprep.numerics.arrays import subsample_mask
+from hydiprep.preproc.noise.dark_voxels import SKEWNESS_QUANTILES, find_air, quantile_skewness
 from hydiprep.preproc.noise.model import Alternative, NoiseModel
 
 _MAX_VOXELS = 1500  # limits the time, since Po is fitted again for each alternative
 _PO_TOLERANCE = 0.03  # a larger error gets a warning, since groups differ by only 5 to 9%
 # Even σ from air has this relative error, which matters where tissue is barely above the floor.
 _MIN_SIGMA_ERROR = 0.01
+_FEWEST_TO_SUSPECT = 2.5  # channels; an offset that mimics fewer is about as small as σ
+_SKEWNESS_MARGIN = 0.05  # One channel has a skewness of 0.19, and four have 0.08.
 _FLUID_PERCENTILE = 20  # voxels with a lower Po may be CSF, and are left out
 
 # For each alternative, the relative error of Po in tissue of slow and of faster diffusion.
@@ -32,8 +37,26 @@ def describe(
         "NoiseSigmaRange": np.percentile(model.sigma[mask], [5, 95]).tolist(),
         "NoiseDoubts": _distinct_reasons(model.alternatives),
         "PoErrorRange": _error_range(errors) if errors else None,
-        **sidecar_fields(_findings(model, errors)),
+        **sidecar_fields([*_offset(model, series, gradients, mask), *_findings(model, errors)]),
     }
+
+
+def _offset(
+    model: NoiseModel, series: np.ndarray, gradients: Gradients, mask: np.ndarray
+) -> list[Finding]:
+    """Tell a constant that was added to the samples from the high floor of many channels.
+
+    Both raise the background over its scatter. But many channels also make the noise symmetric.
+    """
+    air = find_air(series, gradients, mask) if model.channels >= _FEWEST_TO_SUSPECT else None
+    if air is None:
+        return []
+    channels = chi.channels_from_ratio(air.mean_over_sd)
+    expected = quantile_skewness(np.sqrt(gammaincinv(channels, SKEWNESS_QUANTILES)))
+    is_too_skewed = air.skewness > expected + _SKEWNESS_MARGIN
+    if is_too_skewed or channels >= chi.MOST_CHANNELS:
+        return [finding("background-too-bright", mean=air.mean, sd=air.sd)]
+    return []
 
 
 def _findings(model: NoiseModel, errors: _PoErrors) -> list[Finding]:

@@ -13,7 +13,10 @@
   }
 
   function draw() {
-    const { units, rows } = tests[testMenu.selectedIndex].measures[measureMenu.selectedIndex];
+    const { units, confounds, rows } = tests[testMenu.selectedIndex].measures[measureMenu.selectedIndex];
+    const caution = document.getElementById("forest-confounds");
+    caution.hidden = !confounds;
+    caution.textContent = `This test is confounded with ${confounds.replaceAll(",", ", ")}.`;
     const low = rows.reduce((least, row) => Math.min(least, row[2]), 0);
     const high = rows.reduce((most, row) => Math.max(most, row[3]), 0);
     const x = value => LEFT + (RIGHT - LEFT) * (value - low) / (high - low);

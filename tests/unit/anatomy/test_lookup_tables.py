@@ -2,7 +2,7 @@
 
 import pytest
 
-from hydiprep.anatomy.labels.images import read_labels
+from hydiprep.anatomy.labels.naming import read_labels
 
 LOOKUPS = {
     "ITK-SNAP": '# IDX\n  0  0 0 0  0 0 0  "Clear Label"\n'

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from hydiprep import anatomy
-from hydiprep.anatomy.labels.images import read_label_image
+from hydiprep.anatomy.labels.images import LabelImage
 from hydiprep.anatomy.labels.regions import left_out, region_warnings
 from hydiprep.anatomy.registration import icbm
 from hydiprep.io.images import Image
@@ -20,7 +20,7 @@ def test_deep_grey_regions_lie_in_cerebra(real_data):
     points = grid.points()[:, 50:150, 90:170, 55:100]
     even = np.ones(points.shape[1:])
     image, labels = anatomy.place_regions(points, even > 0, even, even)
-    atlas, _ = read_label_image(real_data / "cerebra/CerebrA.nii.gz", points)
+    atlas = LabelImage(real_data / "cerebra/CerebrA.nii.gz").at(points)
     deep = [label for label in labels if label.region in CEREBRA]
     assert len(deep) == 6
     for label in deep:

@@ -147,8 +147,8 @@ def test_the_contrast_of_po_is_far_from_the_limit(head, po_bmax, enough):
     series, mask, po = head.acquire(), true_maps(head)["mask"], np.zeros(head.shape)
     po[mask] = fit_qspace(series[mask], head.gradients, noise=head.level, po_bmax=po_bmax)["po"]
     found = classify_tissues(series[mask], head.gradients, mask, head.grid.zooms, noise=head.level)
-    margin = figure("contrast", po_contrast(po, found.probabilities)) / LEAST_PO_CONTRAST
-    assert margin > 1.1 if enough else margin < 1 / 1.1
+    contrast = figure("contrast", po_contrast(po, found.probabilities))
+    assert contrast > 1.485 > LEAST_PO_CONTRAST if enough else contrast < 1.227 < LEAST_PO_CONTRAST
 
 
 def test_a_large_infarct_does_not_make_fluid_of_the_healthy_brain():

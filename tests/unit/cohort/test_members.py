@@ -1,7 +1,7 @@
 """Who belongs to a cohort, and with which traits."""
 
 from hydiprep.bids.dataset import Dataset
-from hydiprep.cohort.tables.members import gather_cohort
+from hydiprep.cohort.tables.gathering import gather_cohort
 from tests.commands import command
 
 

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from hydiprep.anatomy.labels.images import Label, read_labels
-from hydiprep.bids.participants import read_participants
+from hydiprep.anatomy.labels.naming import Label, read_labels
+from hydiprep.bids.participants import Participants
 from hydiprep.errors import InputError
 from hydiprep.io.tables import as_number, write_table
 from hydiprep.io.text import read_json, read_text
@@ -30,7 +30,8 @@ def test_participants_as_spreadsheets_save_them(tmp_path, encoding, separator, m
     (tmp_path / "participants.tsv").write_bytes(
         "\r\n".join(map(separator.join, rows)).encode(encoding)
     )
-    assert read_participants(tmp_path) == {
+    participants = Participants(tmp_path)
+    assert {label: participants.traits(f"sub-{label}") for label in participants.subjects} == {
         "01": {"site": "Zürich", "age": "31"},
         "02": {"site": "St. Mary, N", "age": None},
     }
@@ -49,7 +50,7 @@ def test_participants_as_spreadsheets_save_them(tmp_path, encoding, separator, m
 def test_participants_that_could_be_misread_are_refused(tmp_path, text, cause):
     (tmp_path / "participants.tsv").write_text(text)
     with pytest.raises(InputError, match=f"participants.tsv.*{cause}"):
-        read_participants(tmp_path)
+        Participants(tmp_path)
 
 
 @pytest.mark.parametrize(

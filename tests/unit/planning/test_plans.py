@@ -41,12 +41,16 @@ def add_fieldmap(bids, name, **sidecar):
         ({"EchoTime": 0.12}, "echo time"),
         ({"BigDelta": 0.08}, "pulse timing"),
         ({"MultipartID": "other"}, "MultipartID"),
-        ({"affine": slab()[2] + np.eye(4, k=3) * 3}, "grid"),
+        ({"affine": slab()[2] + np.eye(4, k=3) * 100}, "grid"),
+        ({"affine": slab()[2] @ np.diag([1.1, 1, 1, 1])}, "grid"),
+        ({"ManufacturersModelName": "Trio"}, "scanner"),
+        ({"TotalReadoutTime": 0.09}, "readout"),
         ({"PhaseEncodingDirection": "j-"}, "phase encoding"),
     ],
 )
 def test_runs_that_differ_stay_apart_and_no_volume_is_lost(bids, difference, reason):
     usual = {"series": THICK, "EchoTime": 0.09, "PhaseEncodingDirection": "j"}
+    usual |= {"ManufacturersModelName": "Prisma", "TotalReadoutTime": 0.05}
     for run, own in enumerate((usual, usual | difference, usual, usual | difference), start=1):
         add_run(bids, f"sub-01_run-{run}", **own)
     assert list(volumes(bids, ignore=("fieldmaps",)).values()) == [104, 104]
@@ -108,7 +112,7 @@ def test_a_linked_field_map_gives_its_b0(bids, link):
         (
             "phasediff",
             {"IntendedFor": "dwi/sub-01_dwi.nii.gz"},
-            "sub-01_phasediff.nii.gz has no magn",
+            "sub-01_phasediff.nii.gz has no two different EchoTime1",
         ),
         ("dir-PA_epi", {"PhaseEncodingDirection": "j"}, "no IntendedFor"),
     ],
