@@ -21,7 +21,7 @@ def are_alike(first: Any, second: Any, tolerance: float | None = None) -> bool:
     if first is None or second is None or first == second:
         return True
     if tolerance is None:
-        return False
+        return str(first).casefold() == str(second).casefold()
     ours, theirs = _numbers(first), _numbers(second)
     if len(ours) != len(theirs) or not ours:
         return False

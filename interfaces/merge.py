@@ -41,6 +41,7 @@ class _MergeRunsInputSpec(StepInputSpec):
     fix_gradients = traits.Bool(False, usedefault=True, desc="turn runs whose axes disagree")
     slice_axis = traits.Enum(2, 1, 0, usedefault=True, desc="the axis across the slices")
     phase = traits.List(desc="a phase_vector for each volume that is taken")
+    field_sources = traits.List(desc="as EstimateField takes them")
 
 
 class _MergeRunsOutputSpec(StepOutputSpec):
@@ -73,7 +74,7 @@ class MergeRuns(Step):
             np.moveaxis(gaps, self.inputs.slice_axis, 0)[scan.lost_slices] = True
         else:
             mask, lengths, turned = self._mask(scan, grid), np.bincount(origins.runs), False
-            scan.match_gain_profiles(mask, grid.zooms, self._given("phase"))
+            scan.match_gain_profiles(mask, grid.zooms, self._given("phase"), self._fields())
             scales = intensity_scales(
                 series,
                 gradients,
@@ -120,11 +121,19 @@ class MergeRuns(Step):
         mask, count = self._mask(scan, grid), len(scan.gradients)
         scan.look_for_clipping(mask)
         scan.look_for_padding(mask)
-        scan.match_gain_profiles(mask, grid.zooms, self._given("phase"))
+        scan.match_gain_profiles(mask, grid.zooms, self._given("phase"), self._fields())
         scales = scan.level_gains(grid, mask, axis, self.inputs.drift)
         if len(scan.gradients) < count:
             mask = self._mask(scan, grid)
         return mask, scales, scan.reconcile_tables(grid, mask, self.inputs.fix_gradients)
+
+    def _fields(self) -> dict[int, tuple[int, int | None]]:
+        """Key each run by its field's source. One of unknown polarity is unlike every other."""
+        return {
+            run: (number, run if source["guess"] else None)
+            for number, source in enumerate(self._given("field_sources", ()))
+            for run in source["runs"]
+        }
 
     def _mask(self, scan: Screening, grid: Grid) -> np.ndarray:
         try:

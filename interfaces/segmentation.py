@@ -17,6 +17,7 @@ from hydiprep.anatomy.segmentation.hmrf import (
     BY_RISING_PO,
     LEAST_B_FOR_PO,
     LEAST_PO_CONTRAST,
+    NO_PO_CONTRAST,
     TISSUES,
     po_contrast,
     suppress_edge_voxels,
@@ -169,19 +170,22 @@ class ClassifyTissues(_Tissues, SeriesStep):
         )
         contrast = None if po is None else po_contrast(po, probabilities)
         features: Sequence[str] = FEATURES
+        weight = 0.0
         if po is not None and self._wants_po():
-            probabilities, features = self._segment_po(po, probabilities), _PO
-            if contrast and contrast < LEAST_PO_CONTRAST:
-                warnings.append(finding("po-contrast-low", contrast=contrast))
+            limits = NO_PO_CONTRAST, LEAST_PO_CONTRAST
+            features, weight = _PO, float(np.interp(contrast or np.inf, limits, (0, 1)))
+            of_po = self._segment_po(po, probabilities)
+            probabilities = weight * of_po + (1 - weight) * probabilities
         self._keep_tissues(
             probabilities,
             self._grid,
             "hmrf",
             features,
             PoContrast=contrast and round(contrast, 3),
+            PoWeight=round(weight, 2),
             **sidecar_fields([*map(as_finding, self._given("warnings", ())), *warnings]),
         )
-        return {"po_has_contrast": features == _PO}
+        return {"po_has_contrast": weight == 1}
 
     def _wants_po(self) -> bool:
         if self.inputs.features != "auto":

@@ -80,5 +80,11 @@ FURTHER_ASPECTS = (
     REPETITION_TIME,
     READOUT_TIME,
     Aspect("phase_encoding", _words("PhaseEncodingDirection")),
+    Aspect("multiband", _number("MultibandAccelerationFactor")),
+    Aspect("parallel_imaging", _number("ParallelReductionFactorInPlane")),
+    Aspect("partial_fourier", _number("PartialFourier"), 0.05),
+    Aspect("diffusion_scheme", _words("DiffusionScheme")),
+    Aspect("coil_combination", _words("CoilCombinationMethod")),
+    Aspect("flip_angle", _number("FlipAngle"), 0.1),
 )
 ASPECTS = (SCANNER, ECHO_TIME, *FURTHER_ASPECTS)

@@ -37,6 +37,9 @@ _LEAST_IN_GROUP = 6
 # A pure gain leaves the contrast alone. It may change by this much, or by a sixth of the step.
 _LEAST_CONTRAST_CHANGE = 0.05
 _STEP_PER_CONTRAST_CHANGE = 6
+# Between these two b-values a brain's log signal is nearly straight. Fluid and perfusion make its
+# slope from b0 steeper than that, but by less than this factor.
+_BEYOND_PERFUSION, _NEARLY_STRAIGHT, _MOST_KINK = 200, 1200, 1.9
 
 _ANOTHER_TABLE = "Is it the table of another scan, or in another order?"
 _UNCERTAIN = " Another volume or a change of gain would explain it too, so look at the series."
@@ -169,7 +172,29 @@ def judge_shells(
             )
             findings.append(warning)
             break
+    findings += _bright_b0(levels, gradients, origins)
     return findings + uneven_background(levels, groups, origins)
+
+
+def _bright_b0(levels: Levels, gradients: Gradients, origins: Origins) -> list[Finding]:
+    """Warn if the air of the b0s and a kink in the decay both show them to be too bright.
+
+    Neither is enough by itself: ghosts brighten the air, and fluid bends the decay.
+    """
+    clusters = gradients.clusters[:2]
+    if levels.air is None or len(clusters) < 2:
+        return []
+    low, high = (cluster.b for cluster in clusters)
+    if low < _BEYOND_PERFUSION or not 1.5 * low < high < _NEARLY_STRAIGHT:
+        return []
+    b0s = np.flatnonzero(gradients.is_b0)
+    first, second = (levels.brain[cluster.volumes].mean() for cluster in clusters)
+    fall, expected = levels.brain[b0s].mean() - first, (first - second) * low / (high - low)
+    excess = levels.air[b0s].mean() - levels.air[clusters[0].volumes].mean()
+    if excess > _GROSS_ERROR and fall > _MOST_KINK * expected > 0 and fall - excess > expected:
+        change = darker_or_brighter(excess)
+        return [finding("b0-too-bright", volumes=origins.name(b0s), change=change)]
+    return []
 
 
 def _groups_by_b(gradients: Gradients) -> list[np.ndarray]:

@@ -147,12 +147,14 @@ class Screening:
             share = self.padding.sum() / mask.sum()
             self.findings.append(finding("zeros-at-the-edge", share=share))
 
-    def match_gain_profiles(self, mask: np.ndarray, zooms: np.ndarray, phase: Any = None) -> None:
+    def match_gain_profiles(
+        self, mask: np.ndarray, zooms: np.ndarray, phase: Any = None, fields: Any = None
+    ) -> None:
         """Give every run the gain profile of one. ``phase`` is that of the volumes as given."""
         phase = None if phase is None else np.array(phase)[self.kept]
         names = [image.name for image in self.origins.images]
         for run, target, span in match_gain_profiles(
-            self.series, self.gradients, self.origins.runs, mask, zooms, phase
+            self.series, self.gradients, self.origins.runs, mask, zooms, phase, fields
         ):
             self.findings.append(
                 finding("run-gain-matched", file=names[run], other=names[target], span=span)

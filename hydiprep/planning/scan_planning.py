@@ -1,12 +1,13 @@
 """Planning one scan: its supplied files, its field maps, and then each stage's steps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from hydiprep.anatomy.labels.naming import find_label_table, read_labels
-from hydiprep.bids import sidecars, supplied
+from hydiprep.bids import names, sidecars, supplied
 from hydiprep.bids.anatomical import Anatomy, find_anatomies
 from hydiprep.bids.dataset import Dataset, is_preprocessed
 from hydiprep.bids.fieldmaps import Fieldmaps
@@ -97,6 +98,7 @@ def _with_supplied_files(plan: Plan, dataset: Dataset) -> Plan:
         read_volume(path)
     for table in filter(None, map(find_label_table, all_labels)):
         read_labels(table)
+    warnings += _of_no_session(plan, [mask_file, *label_images.values()])
     if settings.derivatives and not (mask_file or noise_file or all_labels):
         warnings.append(finding("derivatives-unused"))
     return replace(
@@ -107,6 +109,14 @@ def _with_supplied_files(plan: Plan, dataset: Dataset) -> Plan:
         label_images=label_images,
         anatomies=tuple(anatomies),
     )
+
+
+def _of_no_session(plan: Plan, images: list[Path | None]) -> Iterator[Finding]:
+    """Report images that are laid on several sessions as they are, though the head has moved."""
+    subject = plan.root / Path(plan.sources[0]).parts[0]
+    for path in filter(None, images):
+        if "ses" not in names.entities(path) and len(list(subject.glob("ses-*/dwi"))) > 1:
+            yield finding("supplied-for-no-session", file=path.name)
 
 
 def _with_fields(plan: Plan, fieldmaps: Fieldmaps) -> Plan:

@@ -78,13 +78,25 @@ def _methods(scan: FinishedScan) -> Iterator[str]:
     if sidecar["Features"] != ["Po"]:
         subject = "The anisotropy and the directional mean of the normalised signal were"
     yield f"{subject} segmented into grey matter, white matter and CSF by {method} [@zhang2001]."
+    if _is_blended(sidecar):
+        yield (
+            "Since Po differed little between the tissues, classes of the signal's anisotropy took"
+            " the place of these, in whole or in part."
+        )
     if sidecar.get("TemplatePrior"):
         yield "In the cerebellum and the deep nuclei, the template's grey matter served as a prior."
 
 
+def _is_blended(sidecar: Mapping[str, Any]) -> bool:
+    return sidecar.get("Features") == ["Po"] and sidecar.get("PoWeight", 1) < 1
+
+
 def _facts(scan: FinishedScan) -> dict[str, Any]:
     sidecar = scan.sidecar("segmentation")
-    return {"segmenter": sidecar["Segmenter"], "tissue_features": sidecar["Features"]}
+    facts = {"segmenter": sidecar["Segmenter"], "tissue_features": sidecar["Features"]}
+    if sidecar["Features"] == ["Po"]:
+        facts["po_contrast"] = "low" if _is_blended(sidecar) else "enough"
+    return facts
 
 
 def _features(record: Record, quality: Mapping[str, Any]) -> str | None:
@@ -128,6 +140,13 @@ STAGE = Stage(
             lambda record, quality: record.protocol["segmenter"],
             "the tissue tables; use one --segmentation",
             alike="site",
+            segmentations=("tissue",),
+        ),
+        Comparison(
+            "po_contrast",
+            lambda record, quality: record.protocol.get("po_contrast"),
+            "the tissue tables, as anisotropy stands in for Po where its contrast is low. Run every"
+            " scan with --tissue-features anisotropy",
             segmentations=("tissue",),
         ),
         Comparison(

@@ -70,14 +70,19 @@ def test_unlike_scans_of_one_session_are_not_averaged(tmp_path):
 @pytest.mark.parametrize(
     ("column", "change"),
     [
-        ("voxel_size", {"voxel_size": [4, 4, 4]}),
+        ("voxel_size", {"voxel_size": [4, 4, 4], "shape": [45, 52, 4]}),
+        ("field_of_view", {"shape": [36, 42, 2]}),
+        ("multiband", {"acquisition": {"multiband": 4}}),
         ("scanner", {"scanner": "Another"}),
         ("coil_normalisation", {"acquisition": {"coil_normalisation": "on"}}),
     ],
 )
 def test_a_difference_that_goes_with_the_tested_column_is_beside_the_result(cohort, column, change):
     rows = table(cohort[0] / "participants.tsv")[:12]
-    usual = {"scanner": "Usual", "acquisition": {"coil_normalisation": "off"}}
+    usual = {"scanner": "Usual", "acquisition": {"coil_normalisation": "off", "multiband": 1}}
+    usual["shape"] = [36, 42, 3]
+    if "acquisition" in change:
+        change = {"acquisition": usual["acquisition"] | change["acquisition"]}
 
     def confounds(changed):
         for prefix, is_changed in zip(rows.participant_id, changed, strict=True):

@@ -67,14 +67,14 @@ def test_maps_that_are_wrong_or_incomplete_are_named_and_left_out(tmp_path, rng)
     participant(bids, out := tmp_path / "out", *ONLY_FIELDS)
     for name, code, cause in (
         ("sign", "distortion-not-corrected", "its opposite"),
-        ("bare", "fieldmap-unusable", "no magnitude image"),
         ("broken", "fieldmap-unusable", "not a readable NIfTI"),
     ):
         assert cause in first_warning(out, f"sub-{name}", code)
         assert "off-resonance" not in record(out, f"sub-{name}")["methods"]
-    assert b0_error(load(out, "sub-axis", "desc-b0_dwiref")) < 0.4 * b0_error(
-        scan(HEAD).series[..., 0]
-    )
+    assert alarms(out, "sub-bare") == ["fieldmap-without-magnitude"]
+    for prefix in ("sub-axis", "sub-bare"):
+        error = b0_error(load(out, prefix, "desc-b0_dwiref"))
+        assert error < 0.4 * b0_error(scan(HEAD).series[..., 0])
 
 
 def test_masked_and_wrapped_maps_are_read_and_a_wrong_size_is_named(tmp_path, rng):

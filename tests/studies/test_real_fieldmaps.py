@@ -23,10 +23,8 @@ def test_canon_as_it_is(real_data, tmp_path):
 
 def test_a_reverse_run_on_a_shifted_grid_serves(real_data, tmp_path):
     participant(real_data / "faults/reverse-run-shifted/bids", tmp_path, *ONLY_FIELDS)
-    for name in ("AP", "PA"):
-        assert (
-            sidecar(tmp_path, f"sub-01_dir-{name}", "desc-preproc_fieldmap")["DifferenceLeft"] < 0.5
-        )
+    assert "dir-PA" in messages(tmp_path, "sub-01", "run-resampled")
+    assert sidecar(tmp_path, "sub-01", "desc-preproc_fieldmap")["DifferenceLeft"] < 0.5
 
 
 def test_a_map_with_fewer_slices_serves_where_it_has_data(real_data, tmp_path):

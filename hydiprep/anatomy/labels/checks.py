@@ -19,6 +19,10 @@ _BACKGROUND = re.compile(
 # wrong, or, if it has none, to the right of the midline. Small nuclei and crossing tracts are near.
 _MIN_BEYOND_PARTNER = 0.03
 _MIN_BEYOND_MIDLINE = 0.1
+_LONE_L = re.compile(r"(?<![A-Z])L(?![A-Za-z])")
+# In atlases, under a tenth of the voxels at borders have a number between their neighbours'.
+_MOST_BETWEEN, _MIN_LABELS_FOR_BETWEEN = 0.3, 5
+_FEWEST_VOXELS = 12  # A smaller image is a crop, which cannot hold both sides of a brain.
 _MOST_NAMED = 4
 
 
@@ -30,6 +34,8 @@ def check_table(image: LabelImage) -> list[Finding]:
     elif len(image.labels) > len(image.unnamed) and is_plain_dseg(image.path):
         names = _some([label.name for label in image.labels])
         findings.append(finding("labels-named-by-default", file=image.path.name, names=names))
+    if len(image.labels) >= _MIN_LABELS_FOR_BETWEEN and image.share_between > _MOST_BETWEEN:
+        findings.append(finding("labels-interpolated", file=image.path.name))
     counts = Counter((label.region, label.hemisphere) for label in image.labels)
     shared = [region for (region, _), count in counts.items() if count > 1]
     if shared:
@@ -65,6 +71,8 @@ def check_sides(image: LabelImage, brain_x: np.ndarray) -> None:
 
     ``brain_x`` holds the x of the brain's voxels in the image's world, which rises to the right.
     """
+    if max(image.grid.shape) < _FEWEST_VOXELS:
+        return
     x_of = image.mean_by_label(image.voxels[1][0])
     # The labels may reach further than a scan that is cut off at one side.
     low, high = min(brain_x.min(), *x_of.values()), max(brain_x.max(), *x_of.values())
@@ -73,6 +81,12 @@ def check_sides(image: LabelImage, brain_x: np.ndarray) -> None:
     for label in image.labels:
         if label.hemisphere != "both":
             sides[label.region][label.hemisphere] = x_of[label.value]
+    # Other names show their sides only in pairs, as do A_L_7_1 and A_R_7_1, or PutL and PutR.
+    unsided = {own.name: x_of[own.value] for own in image.labels if own.hemisphere == "both"}
+    for name, left in unsided.items():
+        partner = _LONE_L.sub("R", name, 1)
+        if partner != name and partner in unsided:
+            sides[name] = {"L": left, "R": unsided[partner]}
     wrong = []
     for region, x in sides.items():
         if len(x) == 2:

@@ -67,6 +67,18 @@ class LabelImage:
         return sample_nearest(self._values, self.grid.voxels_at(points))
 
     @property
+    def share_between(self) -> float:
+        """Of the voxels at borders, the share whose number lies between those on either side."""
+        borders = between = 0
+        for axis in range(3):
+            rows = np.moveaxis(self._values, axis, 0)[:, ::2]
+            at_border = np.abs(rows[2:] - rows[:-2]) > 2
+            before, own, after = (part[at_border] for part in (rows[:-2], rows[1:-1], rows[2:]))
+            borders += len(own)
+            between += int(np.sum(np.sign(own - before) * np.sign(after - own) > 0))
+        return between / max(borders, 1)
+
+    @property
     def digest(self) -> str:
         """A hash of the labels' places and names."""
         return content_digest(self._values, self.grid, sorted(self.labels))

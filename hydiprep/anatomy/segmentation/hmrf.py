@@ -10,9 +10,11 @@ TISSUES = ("GM", "WM", "CSF")  # labels 1, 2 and 3, as BIDS has them
 BY_RISING_PO = ("CSF", "GM", "WM")
 # The ratio of Po in WM to Po in GM. An adult brain gives 1.25 at b = 3000, where three classes of
 # Po label much of the cortex as WM. It gives 1.45 at b = 5000, where they do not. The protocol's b
-# chooses the method, so that disease cannot; the scan's own contrast only raises a warning.
+# chooses the method, so that disease cannot.
 LEAST_B_FOR_PO = 4400.0
-LEAST_PO_CONTRAST = 1.25
+# Under the first of these, three classes of Po follow the noise. Between the two, they are blended
+# with the classes of anisotropy, so that a small change of the tissue makes no jump in the tables.
+NO_PO_CONTRAST, LEAST_PO_CONTRAST = 1.25, 1.3
 
 _RIM_VOXELS = 2  # the depth of the rim, which is partly air or bone
 _FEW_VOXELS = 100  # An interior this small says too little, so the whole mask is used.

@@ -27,6 +27,12 @@ def _voxel_size(record: Record, quality: Mapping[str, Any]) -> str:
     return " × ".join(f"{size:g}" for size in sorted(record.protocol["voxel_size"]))
 
 
+def _field_of_view(record: Record, quality: Mapping[str, Any]) -> str | None:
+    sides = zip(record.protocol.get("shape", ()), record.protocol["voxel_size"], strict=False)
+    lengths = sorted(count * size for count, size in sides)
+    return " × ".join(f"{length:.3g}" for length in lengths) or None
+
+
 def _stated(column: str, record: Record, quality: Mapping[str, Any]) -> Any:
     return record.protocol.get(column) or None
 
@@ -79,6 +85,13 @@ _OF_THE_SCAN = (
         _voxel_size,
         "anisotropy, and the means of thin regions",
         tolerance=0.03,
+        is_of_the_site=True,
+    ),
+    Comparison(
+        "field_of_view",
+        _field_of_view,
+        "the means of whole tissues, and of any region that some scans cut",
+        tolerance=0.15,
         is_of_the_site=True,
     ),
     Comparison("n_volumes", partial(_stated, "n_volumes"), _BY_A_LITTLE, 0.2, is_of_the_site=True),

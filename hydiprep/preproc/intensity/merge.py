@@ -15,6 +15,7 @@ from hydiprep.preproc.intensity.levels import measure_levels
 # from the head's movement in the coil.
 _MIN_STEP = 0.03
 _MIN_DRIFT_WITHOUT_B0S = 0.035
+_MIN_FOR_SHELL_GAIN = 6  # volumes; with fewer, the anisotropy of their directions passes for gain
 _MIN_KNOWN_SHARE = 0.03  # under one voxel in 27; it keeps a gap with no known neighbour at zero
 
 
@@ -135,7 +136,7 @@ def scales_from(
         shared_shells = np.intersect1d(shells[in_run & sound], shells[~in_run & sound])
         if b0_gains and min(b0_gains) > 0:
             scales[in_run] *= np.mean(b0_gains)
-        elif shared_shells.any():
+        elif shared_shells.any() and np.sum(in_run & sound) >= _MIN_FOR_SHELL_GAIN:
             log_gain = brightness.run_gains[run] - brightness.run_gains[runs[first_b0]]
             scales[in_run] *= np.exp(log_gain)
         elif run > runs[0]:

@@ -5,7 +5,7 @@ ratio of their b0s is then a smooth field, which would pass for a decay with b.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
@@ -31,6 +31,7 @@ def match_gain_profiles(
     mask: np.ndarray,
     zooms: np.ndarray,
     phase: np.ndarray | None = None,
+    fields: Mapping[int, Hashable] | None = None,
 ) -> Iterator[tuple[int, int, float]]:
     """Divide runs, in place, by the field that makes their b0s unlike those of one target run.
 
@@ -47,6 +48,8 @@ def match_gain_profiles(
     zooms : ndarray, shape (3,)
     phase : ndarray, shape (volumes, 3), optional
         Each volume's `phase_vector`.
+    fields : mapping, optional
+        For each run, something that is equal only for runs known to share their B0 field.
 
     Yields
     ------
@@ -61,7 +64,8 @@ def match_gain_profiles(
     # Another distortion also brightens and darkens whole lobes, so only like runs are compared.
     by_distortion = defaultdict(list)
     for run, volumes in b0s.items():
-        by_distortion[() if phase is None else tuple(np.sign(phase[volumes[0]]))].append(run)
+        direction = () if phase is None else tuple(np.sign(phase[volumes[0]]))
+        by_distortion[direction, (fields or {}).get(run)].append(run)
     for alike in (alike for alike in by_distortion.values() if len(alike) > 1):
         target = max(alike, key=lambda run: gradients.bvals[runs == run].max())
         # The median of a few b0s ignores one that is damaged.
