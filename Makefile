@@ -38,9 +38,9 @@ docs: $(VENV)/.installed-test
 reference: $(VENV)/.installed
 	NIPYPE_NO_ET=1 $(VENV)/bin/python docs/reference.py
 
-pictures: $(VENV)/.installed
+pictures: $(VENV)/.installed-test
 	rm -rf build/pictures
-	PATH="$(abspath $(VENV))/bin:$$PATH" python docs/pictures.py build/pictures
+	PATH="$(abspath $(VENV))/bin:$$PATH" python -m docs.pictures build/pictures
 
 bench: $(VENV)/.installed-test
 	$(VENV)/bin/python -m benchmarks $(BENCH_ARGS)

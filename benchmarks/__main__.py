@@ -18,6 +18,7 @@ from benchmarks import (
     fits,
     microstructure,
     release,
+    reports,
     skeleton,
 )
 from benchmarks.harness import CORES, Bench
@@ -32,6 +33,7 @@ SUITES = {
     "microstructure": microstructure.run,
     "additions": microstructure.share_of_the_run,
     "release": release.run,
+    "reports": reports.run,
     "cohorts": cohorts.run,
     "skeleton": skeleton.run,
     "growth": commands.growth,

@@ -25,6 +25,7 @@ from hydiprep.numerics.shapes import brain_length, voxels_in
 from hydiprep.preproc import quality
 from hydiprep.preproc.bands import bands
 from hydiprep.preproc.mask import dark_share, mean_volume
+from hydiprep.preproc.neighbours import neighbour_correlation
 
 
 class _BrainMaskInputSpec(SeriesInputSpec):
@@ -198,6 +199,8 @@ class FinishPreprocessing(SeriesStep):
         metrics |= sidecar_fields(findings) | steps_left_undone(metrics, motion, inputs.corrections)
         if self._given("raw_file") and inputs.corrections:
             self._keep_comparison(confounds)
+            raw = Image(inputs.raw_file).read_masked(mask)
+            metrics["RawNeighborCorrelation"] = neighbour_correlation(raw, self._gradients)
         self._keep(write_json(self._output("quality_file"), metrics))
         rows = [
             dict(zip(confounds, row, strict=True)) for row in zip(*confounds.values(), strict=True)

@@ -53,6 +53,12 @@ class Review(SeriesStep):
         findings = judge_fit_of_tables(signal[some], gradients, origins, sigma, denoised)
         figures: dict[str, Any] = {"Causes": [own for own in findings if own.explains_others]}
         findings += residuals.judge_residuals(found, gradients, origins)
+        worst = residuals.worst_volume(found, gradients)
+        figures["WorstVolume"] = {
+            "Index": worst,
+            "Image": origins.images[origins.runs[worst]].name,
+            "Volume": int(origins.volumes[worst]),
+        }
         if MODELS["tensor"].unmet_requirement(gradients):
             findings.append(finding("ranges-not-checked"))
         else:

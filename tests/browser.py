@@ -11,13 +11,13 @@ from tests.commands import program
 
 _FLAGS = (
     "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    " disable-component-update disable-sync window-size=1280,900"
+    " disable-component-update disable-sync window-size=1200,900"
 )
 
 
 @contextmanager
 def opened(page):
-    """Yield the page, then check that it logged no error, fetched nothing and drew every image."""
+    """Yield the page. Check that it logged no error, needed no network and drew every image."""
     options = webdriver.ChromeOptions()
     options.binary_location = program("chromium")
     for flag in _FLAGS.split() + ["no-sandbox"] * (os.geteuid() == 0):
@@ -36,7 +36,10 @@ def opened(page):
         urls = {
             request["request"]["url"] for request in sent if request["documentURL"] == page.as_uri()
         }
-        assert {url for url in urls if not url.startswith("data:")} == {page.as_uri()}
+        cards = (page.parent / "group" / "cards").as_uri()
+        assert {url for url in urls if not url.startswith(("data:", "blob:", cards))} == {
+            page.as_uri()
+        }
         assert browser.execute_script(
             "return [...document.images].every(image => image.naturalWidth)"
         )

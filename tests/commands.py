@@ -61,6 +61,7 @@ def command(name, *args, status=0, pictures=False):
             stack.enter_context(
                 patch("hydiprep.execution.local.scan_job.draw_figures", _no_figures)
             )
+            stack.enter_context(patch("hydiprep.execution.group.write_figures"))
         try:
             returned = script.load()([str(word) for word in args])
         except SystemExit as stop:

@@ -10,7 +10,7 @@ from typing import Any
 from hydiprep.bids import names
 from hydiprep.checks.ranges import Subject
 from hydiprep.errors import InputError
-from hydiprep.io.tables import Row, as_number, column_key, read_table
+from hydiprep.io.tables import Row, as_number, column_key, read_numbered_table
 from hydiprep.io.text import read_json
 
 Description = dict[str, dict[str, Any]]  # each column's fields, with their names in lower case
@@ -45,6 +45,8 @@ class Participants:
     ----------
     other_rows : list of str
         The names of rows that sum up the others, such as "Total".
+    short_rows : list of str
+        The lines that have fewer cells than their header, among the tables read so far.
     units : dict
         The unit in which `traits` gives each column for which one is stated.
     conflicts : dict
@@ -54,7 +56,8 @@ class Participants:
     def __init__(self, root: Path) -> None:
         self._root = root
         keys = ("participant_id", "subject_id", "subject")
-        self._rows = _by_label(root / "participants.tsv", keys, "sub-")
+        self.short_rows: list[str] = []
+        self._rows = _by_label(root / "participants.tsv", keys, "sub-", self.short_rows)
         self.other_rows = [
             label
             for label in self._rows
@@ -114,7 +117,7 @@ class Participants:
 
     def _read_sessions(self, subject: str) -> tuple[dict[str, Row], Description]:
         table = self._root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
-        rows = _by_label(table, ("session_id",), "ses-")
+        rows = _by_label(table, ("session_id",), "ses-", self.short_rows)
         own = _read_description(table.with_suffix(".json")) if rows else {}
         return rows, self._of_sessions | own
 
@@ -147,12 +150,17 @@ class Participants:
         return cell if number < 0 and column == "age" else f"{number * days / wanted_days:.7g}"
 
 
-def _by_label(path: Path, key: tuple[str, ...], prefix: str) -> dict[str, Row]:
+def _by_label(
+    path: Path, key: tuple[str, ...], prefix: str, short_rows: list[str]
+) -> dict[str, Row]:
+    """Return the rows by their labels, and add the places of short ones to ``short_rows``."""
     if not os.path.lexists(path):
         return {}
     rows: dict[str, Row] = {}
-    for row in read_table(path, key=key):
+    for line, row, is_short in read_numbered_table(path, key=key):
         name = row.pop(key[0]) or ""
+        if is_short and any(row.values()):
+            short_rows.append(f"line {line} of {path.name}")
         label = name[len(prefix) :] if name.lower().startswith(prefix) else name
         if label and rows.setdefault(label, row) != row:
             raise InputError(path, f"lists {name} twice, with different values. Remove one row.")

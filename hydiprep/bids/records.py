@@ -37,10 +37,16 @@ class Record:
     input_digest: str = ""  # the part of plan_digest that is the same on any machine
     inputs: dict[str, Any] = field(default_factory=dict)  # from `RawData.describe`
     refusal: str | None = None  # why a later run could not start, and left these results alone
+    dropped: dict[str, str] = field(default_factory=dict)  # the volumes of each run, by decision
 
     def __post_init__(self) -> None:
         if self.error and self.error not in self.findings:
             self.findings = [as_finding(self.error, "scan-failed"), *self.findings]
+
+    @property
+    def runs(self) -> list[str]:
+        """Its sources, and any run that a decision has dropped whole."""
+        return list(dict.fromkeys([*self.sources, *self.dropped]))
 
     @property
     def verdict(self) -> Literal["pass", "check", "fail"]:
@@ -182,6 +188,12 @@ def _stored_findings(content: dict[str, Any]) -> list[Finding]:
 def load_record(out_dir: Path, prefix: str) -> Record | None:
     path = record_path(out_dir, prefix)
     return read_record(path) if path.exists() else None
+
+
+def recorded_prefixes(out_dir: Path, subject: str) -> list[str]:
+    """Return the names of a subject's scans, without reading their records."""
+    paths = (out_dir / f"sub-{subject}" / "log").glob(f"sub-*{_ENDING}")
+    return sorted(path.name.removesuffix(_ENDING) for path in paths)
 
 
 def subject_records(out_dir: Path, subject: str) -> list[Record]:

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -23,11 +24,15 @@ _SAME_SHELL = 0.03  # two runs share a shell, which shows their gain, if its b a
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """Runs that are merged. ``prefix`` starts the names of their derivatives."""
+    """Runs that are merged. ``prefix`` starts the names of their derivatives.
+
+    ``dropped`` names the volumes that a decision has taken out of each run.
+    """
 
     prefix: str
     runs: tuple[Run, ...]
     notes: tuple[str, ...] = ()
+    dropped: dict[str, str] = field(default_factory=dict)
 
     @cached_property
     def gradients(self) -> Gradients:
@@ -47,6 +52,8 @@ class Scan:
 
     def warnings(self) -> Iterator[Finding]:
         """Yield what was assumed in reading and in merging the runs."""
+        for source, volumes in self.dropped.items():
+            yield finding("dropped-by-decision", volumes=volumes, file=Path(source).name)
         for run in self.runs:
             yield from run.warnings
             if not run.gradients.is_b0.any() and not self._shares_a_shell(run):

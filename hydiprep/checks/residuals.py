@@ -111,6 +111,18 @@ def measure_residuals(
     return Residuals(shift, rms, volume_rms)
 
 
+def worst_volume(residuals: Residuals, gradients: Gradients) -> int:
+    """Return the weighted volume whose residual is largest for its band, in all or in one slice."""
+    scores = np.zeros(len(gradients))
+    for band in bands(gradients)[1:]:
+        rms = np.nan_to_num(residuals.volume_rms[band])
+        # A dark slice makes that of its neighbours look too bright, so only losses count.
+        loss = -np.nan_to_num(residuals.shift[band]).min(axis=1)
+        usual = max(np.median(rms), _LEAST_RMS)
+        scores[band] = np.maximum(rms / usual / _LEAST_VOLUME_RATIO, loss / _LEAST_SHIFT)
+    return int(np.argmax(np.where(gradients.is_b0, -1, scores)))
+
+
 def residuals_of_brain(
     signal: np.ndarray, gradients: Gradients, mask: np.ndarray, slice_axis: int
 ) -> Residuals:

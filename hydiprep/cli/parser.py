@@ -79,6 +79,12 @@ def _data(add: Any) -> None:
         **_SWITCH,
         help="do not check the description and file names",
     )
+    add(
+        "--decisions",
+        type=path,
+        metavar="FILE",
+        help="scans to accept or exclude, volumes to drop (default OUT_DIR/decisions.tsv)",
+    )
     _declared(add, DATA_OPTIONS)
 
 
@@ -121,13 +127,20 @@ def _cohort(add: Any) -> None:
         "--covariates",
         **_SEVERAL,
         metavar="COLUMN",
-        help="effects that harmonisation keeps and tests allow for",
+        help="effects that harmonisation keeps and tests allow for; also those of qc.tsv",
     )
     add(
         "--test",
         **_SEVERAL,
         metavar="COLUMN",
         help="to test in each region; also session, or A:B for an interaction",
+    )
+    add("--regions", **_SEVERAL, metavar="NAME", help="test only these, such as CCs or PLIC_L")
+    add(
+        "--measures",
+        **_SEVERAL,
+        metavar="MEASURE",
+        help="test only these in the regions, such as fa or qspace_po",
     )
     add(
         "--voxelwise",

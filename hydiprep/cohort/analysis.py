@@ -10,6 +10,7 @@ from hydiprep.bids.dataset import listing
 from hydiprep.cohort.harmonisation.design import build_design, describe_design
 from hydiprep.cohort.harmonisation.harmoniser import Harmoniser, save_harmonisers
 from hydiprep.cohort.inference.hypotheses import Hypothesis
+from hydiprep.cohort.inference.selection import Selection
 from hydiprep.cohort.tables import audit, measures
 from hydiprep.cohort.tables.declared import gather_declared_tables
 from hydiprep.cohort.tables.measures import Measures
@@ -37,6 +38,7 @@ class Results:
     hypotheses : list of Hypothesis
     tests : dict
         The rows of each test's table, by the names of the test and of the segmentation.
+    selection : Selection
     """
 
     quality: list[dict[str, Any]]
@@ -49,6 +51,7 @@ class Results:
     covariates: list[str] = field(default_factory=list)
     hypotheses: list[Hypothesis] = field(default_factory=list)
     tests: dict[tuple[str, str], list[dict[str, Any]]] = field(default_factory=dict)
+    selection: Selection = field(default_factory=Selection)
 
 
 def analyse_cohort(
@@ -59,6 +62,7 @@ def analyse_cohort(
     references: Mapping[str, str] | None = None,
     saved: dict[str, Harmoniser] | None = None,
     include_failed: bool = False,
+    selection: Selection | None = None,
 ) -> Results:
     """Write the cohort's tables to a folder.
 
@@ -76,9 +80,14 @@ def analyse_cohort(
         An earlier harmonisation of each segmentation. It is applied, and none is learnt.
     include_failed : bool
         Whether harmonisation learns from scans whose verdict is ``fail``.
+    selection : Selection, optional
+        The regions and measures to test. The tables of measures keep all.
     """
     protocols, differences = audit.audit_protocols(cohort.members)
-    results = Results(quality_table(cohort.members), protocols, [*differences, *cohort.findings])
+    results = Results(
+        quality_table(cohort.with_results), protocols, [*differences, *cohort.findings]
+    )
+    results.selection = selection or Selection()
     _write_overviews(folder, cohort, results)
     results.findings += gather_declared_tables(cohort, folder)
     _gather_measures(cohort, results)
@@ -102,6 +111,11 @@ def analyse_cohort(
         results.findings += hypothesis.findings
         if not hypothesis.refusal:
             _run_test(folder, results, hypothesis)
+    if results.test_methods:
+        from hydiprep.cohort.inference.regional import CORRECTION
+
+        sentences = results.test_methods, results.selection.methods, CORRECTION
+        results.test_methods = " ".join(filter(None, sentences))
     return results
 
 
@@ -216,13 +230,29 @@ def _run_test(folder: Path, results: Results, hypothesis: Hypothesis) -> None:
     write_table(folder / f"test-{hypothesis.label}_scans.tsv", scans, ("scan", "used", "reason"))
 
     for segmentation, raw in results.raw.items():
-        rows = regional.regional_tests(raw, hypothesis)
+        chosen = results.selection.apply(raw)
+        if not chosen.keys and results.selection:
+            continue
+        rows = regional.regional_tests(chosen, hypothesis)
         results.tests[hypothesis.name, segmentation] = rows
         path = folder / f"seg-{segmentation}_test-{hypothesis.label}_stats.tsv"
         write_table(path, rows, regional.COLUMNS)
+        results.findings += regional.coverage_findings(rows, hypothesis)
         results.findings += regional.wild_values(raw, hypothesis)
         if not any("p" in row for row in rows):
             results.findings.append(
                 finding("no-p-values", test=hypothesis.name, segmentation=segmentation)
             )
-    results.test_methods = f"{results.test_methods} {regional.describe(hypothesis)}".strip()
+    tested = [
+        (segmentation, row)
+        for (test, segmentation), rows in results.tests.items()
+        for row in rows
+        if test == hypothesis.name and "p" in row
+    ]
+    if not results.raw:
+        results.findings.append(finding("no-regional-tables", test=hypothesis.name))
+    elif untested := results.selection.untested(tested):
+        names = listing(untested)
+        results.findings.append(finding("selection-not-tested", test=hypothesis.name, names=names))
+    if tested:
+        results.test_methods = f"{results.test_methods} {regional.describe(hypothesis)}".strip()

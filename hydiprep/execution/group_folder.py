@@ -14,7 +14,7 @@ from hydiprep.io.stamps import file_length
 from hydiprep.io.text import read_json
 from hydiprep.stages import table_suffixes
 
-PAGE = "group.html"
+PAGE, REVIEW = "group.html", "review.html"
 _MANIFEST = "group/manifest.json"
 _HARMONISATION = "group/harmonisation.json"
 # An earlier run's tests may have been published, so they are kept in group/outdated.
@@ -27,6 +27,8 @@ _TESTS = (
     "space-*_model-*_mask.*",
     "space-*_model-*_clusters.*",
     "space-*_model-*_design.*",
+    "figures/*_test-*_figure.png",
+    "figures/*_test-*_figure.svg",
 )
 
 
@@ -68,14 +70,14 @@ class GroupFolder:
         new = sorted(path.relative_to(self.staging).as_posix() for path in staged)
         # The participant level writes the methods in logs/ too, so they are not listed.
         lengths = {
-            name: file_length(self.staging / name) for name in new if name.startswith("group")
+            name: file_length(self.staging / name) for name in new if not name.startswith("logs")
         }
         write_json(self.staging / _MANIFEST, {"Inputs": digest, "Files": lengths})
         new.remove(PAGE)
         with _uninterrupted():
             self._remove_old([PAGE, _MANIFEST, *new])
             for name in (*new, _MANIFEST, PAGE):
-                (self._out_dir / name).parent.mkdir(exist_ok=True)
+                (self._out_dir / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.move(self.staging / name, self._out_dir / name)
 
     def _remove_old(self, replaced: list[str]) -> None:
@@ -83,11 +85,15 @@ class GroupFolder:
         (self._out_dir / PAGE).unlink(missing_ok=True)
         self._keep_other_harmonisation()
         for path in [path for pattern in _TESTS for path in folder.glob(pattern)]:
-            _set_aside(path, path.name)
+            self._set_aside(path, path.name)
         tables = [
             path for suffix in table_suffixes() for path in folder.glob(f"seg-*_{suffix}.tsv")
         ]
-        for path in (*tables, *(self._out_dir / name for name in (*replaced, _HARMONISATION))):
+        for path in (
+            *tables,
+            *folder.glob("cards/sub-*.webp"),
+            *(self._out_dir / name for name in (*replaced, _HARMONISATION)),
+        ):
             path.unlink(missing_ok=True)
 
     def _keep_other_harmonisation(self) -> None:
@@ -95,13 +101,12 @@ class GroupFolder:
         old, new = self._out_dir / _HARMONISATION, self.staging / _HARMONISATION
         if old.exists() and not (new.exists() and new.read_bytes() == old.read_bytes()):
             digest = hashlib.sha256(old.read_bytes()).hexdigest()[:8]
-            _set_aside(old, f"harmonisation-{digest}.json")
+            self._set_aside(old, f"harmonisation-{digest}.json")
 
-
-def _set_aside(path: Path, name: str) -> None:
-    outdated = path.with_name("outdated")
-    outdated.mkdir(exist_ok=True)
-    path.replace(outdated / name)
+    def _set_aside(self, path: Path, name: str) -> None:
+        outdated = self._out_dir / "group" / "outdated"
+        outdated.mkdir(exist_ok=True)
+        path.replace(outdated / name)
 
 
 @contextmanager

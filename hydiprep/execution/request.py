@@ -7,13 +7,16 @@ from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydiprep.bids.dataset import Dataset
 from hydiprep.bids.folders import absolute, check_folders
 from hydiprep.errors import UsageError
 from hydiprep.settings import Settings
 from hydiprep.stages.options import all_options
+
+if TYPE_CHECKING:
+    from hydiprep.decisions import Decisions
 
 _PATHS = (
     "bids_dir",
@@ -23,6 +26,7 @@ _PATHS = (
     "bids_database_dir",
     "use_plugin",
     "harmonisation",
+    "decisions",
 )
 LEAST_MEGABYTES = 512
 
@@ -50,6 +54,9 @@ class Request:
     reference: tuple[str, ...] = ()
     harmonisation: Path | None = None
     include_failed: bool = False
+    decisions: Path | None = None
+    regions: tuple[str, ...] = ()
+    measures: tuple[str, ...] = ()
     nprocs: int | None = None
     omp_nthreads: int | None = None
     mem: int | None = None  # MB
@@ -92,6 +99,18 @@ class Request:
         given["settings"] = _take_settings(given)
         given.setdefault("work_dir", given["out_dir"] / ".work")
         return cls(**given)
+
+    @property
+    def decisions_file(self) -> Path | None:
+        """The file that was named, or else that in the output folder, if there is one."""
+        default = self.out_dir / "decisions.tsv"
+        return self.decisions or (default if os.path.lexists(default) else None)
+
+    def read_decisions(self) -> "Decisions":
+        """Return the decisions, once it is sure that each of them is about some scan."""
+        from hydiprep.decisions import Decisions
+
+        return Decisions.read(self.decisions_file, self.bids_dir, self.out_dir)
 
     def open_dataset(self) -> Dataset:
         """Open the input, once it is sure that nothing will be written where it should not be."""

@@ -5,6 +5,7 @@ from pathlib import Path
 from hydiprep.bids import names
 from hydiprep.bids.derivatives import remove_partial_files
 from hydiprep.bids.records import subject_records
+from hydiprep.decisions import Decisions
 from hydiprep.io.locks import Lock
 from hydiprep.report.figures import are_drawn
 from hydiprep.report.subject import write_subject_report
@@ -13,8 +14,8 @@ _NO_SESSION = "unnamed"  # as Nipoppy calls it
 
 
 class SubjectFolder:
-    def __init__(self, out_dir: Path, subject: str) -> None:
-        self._out_dir, self._subject = out_dir, subject
+    def __init__(self, out_dir: Path, subject: str, decisions: Decisions) -> None:
+        self._out_dir, self._subject, self._decisions = out_dir, subject, decisions
         self._logs = out_dir / f"sub-{subject}" / "log"
         self._lock = Lock(self._logs / ".lock")
         self.is_open = False
@@ -35,7 +36,7 @@ class SubjectFolder:
             self.is_open = False
             try:
                 remove_partial_files(self._out_dir, self._subject)
-                write_subject_report(self._out_dir, self._subject)
+                write_subject_report(self._out_dir, self._subject, self._decisions)
                 self._mark_finished_sessions()
             finally:
                 self._lock.release()
@@ -44,6 +45,8 @@ class SubjectFolder:
         """Leave an empty file for each session whose scans have all finished, for trackers."""
         is_finished: dict[str, bool] = {}
         for record in subject_records(self._out_dir, self._subject):
+            if self._decisions.ruling(record).is_excluded:
+                continue
             session = names.entities(record.prefix).get("ses", _NO_SESSION)
             is_whole = not (record.problem or record.refusal) and are_drawn(
                 self._out_dir, record.prefix

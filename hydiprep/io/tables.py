@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hydiprep.errors import InputError
 from hydiprep.io.atomic import replacing
@@ -34,6 +34,14 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 Row = dict[str, str | None]
 
 
+class NumberedRow(NamedTuple):
+    """A row, with its line in the file, and whether it had fewer cells than the header."""
+
+    line: int
+    cells: Row
+    is_short: bool
+
+
 def column_key(header: str) -> str:
     """Return a header as it is compared: in lower case, with underscores for spaces."""
     return re.sub(r"[\s-]+", "_", header.strip().lower())
@@ -45,6 +53,11 @@ def read_table(path: Path, *, key: Sequence[str]) -> list[Row]:
     Headers pass through `column_key`, and the key column takes the name ``key[0]``. Missing
     values are None.
     """
+    return [row.cells for row in read_numbered_table(path, key=key)]
+
+
+def read_numbered_table(path: Path, *, key: Sequence[str]) -> list[NumberedRow]:
+    """Return the rows of `read_table`, each with the number of its line."""
     lines = read_text(path).split("\n")
     for start, line in enumerate(lines[:20]):
         for separator in "\t;,| ":
@@ -60,12 +73,14 @@ def _split(lines: Iterable[str], separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _rows(path: Path, header: list[str], lines: list[str], separator: str, first: int) -> list[Row]:
+def _rows(
+    path: Path, header: list[str], lines: list[str], separator: str, first: int
+) -> list[NumberedRow]:
     named = [name for name in header if name]
     if len(set(named)) < len(named):
         twice = next(name for name in named if named.count(name) > 1)
         raise InputError(path, f"has two columns named {twice}. Rename one.")
-    rows = []
+    rows, places = [], []
     reader = _split((line + "\n" for line in lines), separator)
     line = first
     try:
@@ -76,12 +91,14 @@ def _rows(path: Path, header: list[str], lines: list[str], separator: str, first
             if any(values) and not values[0].startswith("# "):
                 if any(values[len(header) :]):
                     raise csv.Error("more cells than the header has")
-                pairs = zip_longest(header, values, fillvalue="")
-                rows.append({name: value for name, value in pairs if name})
+                padded = zip_longest(header, values, fillvalue="")
+                rows.append({name: value for name, value in padded if name})
+                places.append((line, len(values) <= header.index(named[-1])))
             line = first + reader.line_num
     except csv.Error as error:
         raise InputError(path, f"line {line} has {error}. Mend that line.") from None
-    return _without_missing(rows)
+    pairs = zip(places, _without_missing(rows), strict=True)
+    return [NumberedRow(line, cells, is_short) for (line, is_short), cells in pairs]
 
 
 def _without_missing(rows: list[dict[str, str]]) -> list[Row]:

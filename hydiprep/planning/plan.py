@@ -97,6 +97,11 @@ class Plan:
         )
 
     @property
+    def outline(self) -> Record:
+        """Its name and its runs, without the stamps that would read its files."""
+        return Record(self.prefix, sources=self.sources, dropped=self.scan.dropped)
+
+    @property
     def n_samples(self) -> int:
         return int(np.prod(self.scan.reference.grid.shape)) * len(self.scan.gradients)
 
@@ -145,6 +150,8 @@ class Plan:
         ]
         usual = asdict(Settings())  # left out, as another version may have more of them
         chosen = {key: value for key, value in asdict(self.settings).items() if value != usual[key]}
+        if self.scan.dropped:
+            chosen["dropped"] = self.scan.dropped
         return _hash(chosen, self.subject, stamps, [run.metadata for run in self.scan.runs])
 
     def digest(self) -> str:
@@ -241,6 +248,7 @@ class Plan:
             plan_digest=self.digest(),
             input_digest=self.input_digest(),
             inputs=self.inputs(),
+            dropped=self.scan.dropped,
         )
 
     def describe(self) -> str:

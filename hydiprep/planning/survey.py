@@ -15,11 +15,13 @@ from hydiprep.bids.participants import Participants
 from hydiprep.bids.records import Record
 from hydiprep.bids.runs import Run, read_runs
 from hydiprep.bids.scans import Scan, group_runs
+from hydiprep.decisions import Decisions
 from hydiprep.errors import InputError, UsageError, explain
 from hydiprep.findings import Finding, finding
 from hydiprep.io.images import Image
 from hydiprep.models import MODELS
 from hydiprep.planning import unused
+from hydiprep.planning.dropping import Dropping
 from hydiprep.planning.plan import Plan
 from hydiprep.planning.scan_planning import plan_scan
 from hydiprep.preproc.motion import estimation as motion
@@ -42,16 +44,23 @@ class Survey:
         Files that were not used, and models that could not be loaded. Each has a ``code``.
     refused : list of Record
         Folders of subjects or sessions that have no valid label. Nothing is written for them.
+    excluded : list of Record
+        The scans that a decision excludes.
     """
 
     plans: list[Plan] = field(default_factory=list)
     failures: list[Record] = field(default_factory=list)
     notices: list[Finding] = field(default_factory=list)
     refused: list[Record] = field(default_factory=list)
+    excluded: list[Record] = field(default_factory=list)
 
 
 def plan_dataset(
-    bids_dir: Path | str, settings: Settings | None = None, subjects: Sequence[str] = ()
+    bids_dir: Path | str,
+    settings: Settings | None = None,
+    subjects: Sequence[str] = (),
+    *,
+    decisions: Path | str | None = None,
 ) -> Survey:
     """Decide what will run on each scan of a dataset, as ``--dry-run`` does.
 
@@ -61,6 +70,8 @@ def plan_dataset(
     settings : Settings, optional
     subjects : sequence of str
         Their labels. By default, all.
+    decisions : path, optional
+        A file of decisions, as ``--decisions`` takes it.
 
     Returns
     -------
@@ -71,26 +82,37 @@ def plan_dataset(
     UsageError
         If no scan is selected, or none can run with these settings.
     """
-    return survey(Dataset(Path(bids_dir).resolve()), settings or Settings(), subjects)
+    dataset = Dataset(Path(bids_dir).resolve())
+    rows = Decisions.read(Path(decisions) if decisions else None, dataset.root)
+    return survey(dataset, settings or Settings(), subjects, rows)
 
 
 def survey(
-    dataset: Dataset, settings: Settings, subjects: Sequence[str], verify: bool = True
+    dataset: Dataset,
+    settings: Settings,
+    subjects: Sequence[str],
+    decisions: Decisions | None = None,
+    verify: bool = True,
 ) -> Survey:
     """Without ``verify``, images are not read through, so a truncated one is found only later."""
+    decisions = decisions or Decisions()
     check_values(settings)
     for stage in all_stages():
         if stage.check_settings:
             stage.check_settings(settings)
-    surveyor = _Surveyor(
-        dataset, replace(settings, preprocessed=True) if dataset.is_derivative else settings, verify
-    )
+    if dataset.is_derivative:
+        settings = replace(settings, preprocessed=True)
+    surveyor = _Surveyor(dataset, settings, decisions, verify)
     for subject in dataset.subjects(subjects):
         surveyor.visit(subject)
     result = surveyor.result
     result.notices += [
         finding("plugin-not-loaded", message=why) for why in MODELS.failures.values()
     ]
+    planned = [plan.outline for plan in result.plans]
+    decisions.require_matches([*planned, *result.failures, *result.excluded], dataset.root)
+    if result.excluded:
+        return result
     if result.refused and not (result.plans or result.failures):
         raise UsageError(str(result.refused[0].error))
     if not result.plans and not result.failures:
@@ -110,7 +132,10 @@ def survey(
 
 
 class _Surveyor:
-    def __init__(self, dataset: Dataset, settings: Settings, verify: bool) -> None:
+    def __init__(
+        self, dataset: Dataset, settings: Settings, decisions: Decisions, verify: bool
+    ) -> None:
+        self._decisions = decisions
         self._dataset, self._settings, self._verify = dataset, settings, verify
         self.result = Survey()
         self.passed_over: list[str] = []
@@ -162,34 +187,27 @@ class _Surveyor:
 
     def _visit_session(self, images: list[Path], fmaps: list[Path]) -> unused.Visit:
         root, settings = self._dataset.root, self._with_low_shell(images)
-        runs: list[Run] = []
-        broken: dict[Path, Exception] = {}
-        for path in images:
-            try:
-                _require_own_folder(path, root)
-                own_runs = list(read_runs(path, root, settings, self._verify))
-            except Exception as error:
-                broken[path] = error
-                continue
-            runs += own_runs
-            if not own_runs:
-                reason = "its ImageType says that it is a map made by the scanner"
-                self.result.notices.append(unused.notice(path, reason))
-        fieldmaps = Fieldmaps(runs, fmaps, root, settings.b0_threshold)
-
-        def can_unwarp(group: Sequence[Run]) -> bool:
-            thin = motion.unmet_requirement(
-                group[0].grid.shape, sum(len(run.volumes) for run in group)
-            )
-            ignored = _settings_for(group, settings).ignores("fieldmaps")
-            return not (ignored or thin or isinstance(fieldmaps.sources(group), str))
-
-        scans = group_runs(runs, settings.separate_all_dwis, can_unwarp)
-        left_out = [finding("run-unreadable", file=path.name) for path in broken]
+        runs, broken = self._read(images, settings)
+        scans, fieldmaps = self._group(runs, fmaps, settings)
+        dropping = Dropping(scans, self._decisions, root)
+        if dropping.is_needed:
+            scans, fieldmaps = self._group(dropping.left_of(runs), fmaps, settings)
+            scans = list(map(dropping.renamed, scans))
+        left_out = [
+            finding("run-unreadable", file=path.name)
+            for path in broken
+            if not self._decisions.ruling(
+                self._outline(names.prefix(_entities_by_folder(path, root)), [path])
+            ).is_excluded
+        ]
         plans = []
         for scan in scans:
             if not scan.gradients.clusters and len(scans) > 1:
                 self.result.notices.append(finding("only-b0-volumes", scan=scan.prefix))
+                continue
+            if self._is_excluded(
+                self._outline(scan.prefix, [run.path for run in scan.runs], scan.dropped)
+            ):
                 continue
             try:
                 own_settings = _settings_for(scan.runs, settings)
@@ -200,7 +218,7 @@ class _Surveyor:
                     )
                 )
             except Exception as error:
-                self._fail(scan.prefix, [run.path for run in scan.runs], error)
+                self._fail(scan.prefix, [run.path for run in scan.runs], error, scan.dropped)
         self.result.plans += plans
         for path, cause in broken.items():
             own = _entities_by_folder(path, root)
@@ -211,10 +229,64 @@ class _Surveyor:
             self._fail(names.prefix(own), [path], cause)
         return fieldmaps, plans
 
-    def _fail(self, prefix: str, paths: list[Path], error: Exception) -> None:
+    def _read(
+        self, images: list[Path], settings: Settings
+    ) -> tuple[list[Run], dict[Path, Exception]]:
+        """Return the runs, and the error of each image that cannot be read."""
+        runs: list[Run] = []
+        broken: dict[Path, Exception] = {}
+        for path in images:
+            try:
+                _require_own_folder(path, self._dataset.root)
+                own_runs = list(read_runs(path, self._dataset.root, settings, self._verify))
+            except Exception as error:
+                broken[path] = error
+                continue
+            runs += own_runs
+            if not own_runs:
+                reason = "its ImageType says that it is a map made by the scanner"
+                self.result.notices.append(unused.notice(path, reason))
+        return runs, broken
+
+    def _group(
+        self, runs: list[Run], fmaps: list[Path], settings: Settings
+    ) -> tuple[list[Scan], Fieldmaps]:
+        fieldmaps = Fieldmaps(runs, fmaps, self._dataset.root, settings.b0_threshold)
+
+        def can_unwarp(group: Sequence[Run]) -> bool:
+            thin = motion.unmet_requirement(
+                group[0].grid.shape, sum(len(run.volumes) for run in group)
+            )
+            ignored = _settings_for(group, settings).ignores("fieldmaps")
+            return not (ignored or thin or isinstance(fieldmaps.sources(group), str))
+
+        return group_runs(runs, settings.separate_all_dwis, can_unwarp), fieldmaps
+
+    def _outline(
+        self, prefix: str, paths: list[Path], dropped: dict[str, str] | None = None
+    ) -> Record:
         sources = [path.relative_to(self._dataset.root).as_posix() for path in paths]
-        self.result.failures.append(Record(prefix, "failed", explain(error), sources))
-        self.n_refused += isinstance(error, UsageError)
+        return Record(prefix, sources=sources, dropped=dropped or {})
+
+    def _is_excluded(self, scan: Record) -> bool:
+        """If a decision excludes the scan, note that and return True."""
+        is_excluded = self._decisions.ruling(scan).is_excluded
+        if is_excluded:
+            error = finding("scan-excluded")
+            self.result.excluded.append(replace(scan, status="failed", error=error))
+        return is_excluded
+
+    def _fail(
+        self,
+        prefix: str,
+        paths: list[Path],
+        error: Exception,
+        dropped: dict[str, str] | None = None,
+    ) -> None:
+        scan = self._outline(prefix, paths, dropped)
+        if not self._is_excluded(scan):
+            self.result.failures.append(replace(scan, status="failed", error=explain(error)))
+            self.n_refused += isinstance(error, UsageError)
 
     def _with_low_shell(self, images: list[Path]) -> Settings:
         """Lower the default b0 threshold, if a table of the session has a true shell under it."""

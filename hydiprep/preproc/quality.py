@@ -8,6 +8,7 @@ import numpy as np
 from hydiprep.acquisition import Gradients
 from hydiprep.models.qspace.shells import arithmetic_means, shell_bvals
 from hydiprep.preproc.motion.pose import Motion
+from hydiprep.preproc.neighbours import neighbour_correlation
 
 _HEAD_RADIUS = 0.29  # of the brain's length: the customary 50 mm in an adult
 _COLUMNS = {
@@ -79,6 +80,7 @@ def metrics(
         "SNROuter": snr[-1],
         "SNRByB": dict(zip(map(round, shell_bvals(gradients)), snr, strict=True)),
         "GainRange": float(table["gain"].max() / table["gain"].min()),
+        "NeighborCorrelation": neighbour_correlation(signal, gradients),
         "GradientCheck": verdict and dict(verdict),
     }
     if "framewise_displacement" in table:

@@ -11,23 +11,42 @@ from hydiprep.io.tables import MISSING, as_number
 from hydiprep.models.qspace.shells import shell_bvals
 from hydiprep.numerics import chi
 from hydiprep.report import panels
-from hydiprep.report.drawing import TISSUE_COLOURS, encode_chart, new_chart
+from hydiprep.report.drawing import TISSUE_COLOURS
 from hydiprep.report.panels import Panel
+from hydiprep.report.plots import INK, Plot, round_ticks, span
 from hydiprep.report.results import NotMade, ScanResults
 
 MILLI = "×10⁻³ mm²/s"
+_B_COLOURS = ("#8c6bd6", "#3f7fdf", "#1fa7b8", "#35b05a", "#a8b800", "#e69500", "#e4572e")
+_AXIS_COLOURS = {"x": "#e04040", "y": "#2ca02c", "z": "#2f7fe0"}
+_MOST_VOXELS = 3000  # of a tissue; enough for its quartiles
+
+
+def dots_by_b(plot: Plot, x: np.ndarray, y: np.ndarray, bvals: np.ndarray) -> None:
+    """Draw a dot for each volume, coloured from violet at b0 to red at the highest b."""
+    shades = np.rint((len(_B_COLOURS) - 1) * np.sqrt(bvals / bvals.max()))
+    for shade, colour in enumerate(_B_COLOURS):
+        plot.dots(x[shades == shade], y[shades == shade], colour)
 
 
 def sampling(scan: ScanResults) -> Iterator[Panel]:
-    gradients, timing = scan.gradients, scan.gradients.timing
-    radius = timing.q(gradients.bvals) if timing else np.sqrt(gradients.bvals)
+    gradients, timing, bvals = scan.gradients, scan.gradients.timing, scan.gradients.bvals
+    radius = timing.q(bvals) if timing else np.sqrt(bvals)
     points, unit = radius[:, None] * gradients.bvecs, "q ({}), mm⁻¹" if timing else "√b ({})"
-    figure, axes = new_chart(3, 3.3)
-    for axis, (across, up) in zip(axes, ((0, 1), (0, 2)), strict=False):
-        axis.scatter(*np.vstack([points, -points])[:, [across, up]].T, c=np.tile(radius, 2), s=14)
-        axis.set(xlabel=unit.format("xyz"[across]), ylabel=unit.format("xyz"[up]), aspect="equal")
-    axes[2].scatter(range(len(radius)), gradients.bvals, c=radius, s=14)
-    axes[2].set(xlabel="volume", ylabel="b, s/mm²")
+    points, reach, views = np.vstack([points, -points]), span([-radius, radius]), []
+    for up in (1, 2):
+        labels = unit.format("x"), unit.format("xyz"[up])
+        views.append(Plot(reach, reach, x_label=labels[0], y_label=labels[1], size=(268, 270)))
+        dots_by_b(views[-1], points[:, 0], points[:, up], np.tile(bvals, 2))
+    order = Plot(
+        (-1, len(bvals)),
+        span(bvals),
+        x_label="volume",
+        y_label="b, s/mm²",
+        size=(400, 270),
+        left=62,
+    )
+    dots_by_b(order, np.arange(len(bvals)), bvals, bvals)
     caption = f"{gradients.describe()}; each sample is drawn with its mirror image. "
     if timing:
         step = (
@@ -44,7 +63,7 @@ def sampling(scan: ScanResults) -> Iterator[Panel]:
             "Without pulse timing, the field of view and the resolution of displacements are"
             " unknown."
         )
-    yield panels.chart(encode_chart(figure), caption)
+    yield panels.plots([*views, order], caption)
 
 
 def snr(scan: ScanResults) -> Iterator[Panel]:
@@ -70,46 +89,30 @@ def snr(scan: ScanResults) -> Iterator[Panel]:
 def decay(scan: ScanResults) -> Iterator[Panel]:
     bvals, means = shell_bvals(scan.gradients), scan.shell_means[1]
     b = np.linspace(0, bvals[-1], 60)
-    figure, axes = new_chart(len(scan.tissues), 3.0)
     md = scan.map("tensor", "md", "inner")[scan.mask] if scan.record.ran("tensor") else None
-    biexp = np.array(
-        [
-            scan.map("biexp", p)[scan.mask]
-            for p in ("ffast", "dfast", "dslow", "const")
-            if scan.record.ran("biexp")
-        ]
-    )
-    for axis, (name, voxels) in zip(axes, scan.tissues.items(), strict=True):
+    params = ("ffast", "dfast", "dslow", "const") if scan.record.ran("biexp") else ()
+    biexp = np.array([scan.map("biexp", param)[scan.mask] for param in params])
+    each = []
+    for name, voxels in scan.tissues.items():
         some = np.flatnonzero(voxels & (means[:, 0] > 0))
-        some, colour = some[:: 1 + len(some) // 3000], TISSUE_COLOURS[name]
+        some, colour = some[:: 1 + len(some) // _MOST_VOXELS], TISSUE_COLOURS[name]
         low, middle, high = np.percentile(means[some] / means[some, :1], [25, 50, 75], axis=0)
-        axis.errorbar(
-            bvals,
-            middle,
-            [middle - low, high - middle],
-            fmt="o",
-            ms=4,
-            color=colour,
-            label="measured",
+        plot = Plot(
+            span(b), (0.01, 1.2), title=name, x_label="b, s/mm²", y_label="S/S0", is_log=True
         )
-        if len(biexp):
-            f, fast, slow, constant = biexp[:, some, None]
-            axis.plot(
-                b,
-                np.median(f * np.exp(-b * fast) + (1 - f) * np.exp(-b * slow) + constant, axis=0),
-                color=colour,
-                label="bi-exponential",
-            )
+        plot.y_ticks = 0.01, 0.03, 0.1, 0.3, 1
+        plot.bars((bvals, low), (bvals, high), colour, 1.5)
+        plot.dots(bvals, middle, colour)
+        if params:
+            fraction, fast, slow, constant = biexp[:, some, None]
+            fitted = fraction * np.exp(-b * fast) + (1 - fraction) * np.exp(-b * slow) + constant
+            plot.line(b, np.median(fitted, axis=0), colour, "bi-exponential")
         if md is not None:
-            axis.plot(b, np.exp(-b * np.median(md[some])), "--", color="grey", label="inner tensor")
-        axis.set(title=name, xlabel="b, s/mm²", yscale="log", ylim=(0.01, 1.2))
-        axis.set_yticks([0.01, 0.03, 0.1, 0.3, 1], ["0.01", "0.03", "0.1", "0.3", "1"])
-        axis.minorticks_off()
-    axes[0].set_ylabel("S/S0")
-    axes[-1].legend(frameon=False)
-    yield panels.chart(
-        encode_chart(figure),
-        "Geometric shell means and their fits: median and quartiles over voxels.",
+            line = np.exp(-b * np.median(md[some]))
+            plot.line(b[line >= 0.01], line[line >= 0.01], INK, "inner tensor", dashes="4 4")
+        each.append(plot)
+    yield panels.plots(
+        each, "Geometric shell means and their fits: median and quartiles over voxels."
     )
 
 
@@ -118,28 +121,26 @@ def motion(scan: ScanResults) -> Iterator[Panel]:
         raise NotMade("motion")
     rows = scan.table("desc-confounds_timeseries")
     columns = {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
-    figure, axes = new_chart(3, 2.8)
-    for axis, colour in zip("xyz", ("#d62728", "#2ca02c", "#1f77b4"), strict=True):
-        axes[0].plot(columns[f"trans_{axis}"], color=colour, lw=1, label=axis)
-        axes[1].plot(np.degrees(columns[f"rot_{axis}"]), color=colour, lw=1)
-    axes[2].bar(range(len(rows)), columns["outlier_slices"], color="#444444")
-    failed = np.flatnonzero(columns["registration_failed"])
-    axes[2].plot(failed, np.zeros(len(failed)), "rx", clip_on=False)
-    axes[2].set(ylim=(0, max(columns["outlier_slices"].max(), 1) + 0.5))
-    axes[2].yaxis.get_major_locator().set_params(integer=True)
-    for axis, title in zip(
-        axes, ("Translation, mm", "Rotation, degrees", "Slices replaced"), strict=True
+    volumes, reach, each = np.arange(len(rows)), (-1, len(rows)), []
+    for kind, title, factor in (
+        ("trans", "Translation, mm", 1),
+        ("rot", "Rotation, degrees", 180 / np.pi),
     ):
-        axis.set(title=title, xlabel="volume")
-    axes[0].margins(y=0.3)
-    axes[0].legend(frameon=False, ncols=3, loc="upper center", borderpad=0)
-    caption = (
-        f"Head position relative to the first b0. {columns['outlier_slices'].sum():.0f} dropped"
-        " slices were replaced."
+        curves = [factor * columns[f"{kind}_{axis}"] for axis in _AXIS_COLOURS]
+        # The scale is never so fine that the error of the estimate looks like motion.
+        each.append(Plot(reach, span([*np.ravel(curves), -1, 1]), title=title, x_label="volume"))
+        for curve, (axis, colour) in zip(curves, _AXIS_COLOURS.items(), strict=True):
+            each[-1].line(volumes, curve, colour, axis)
+    replaced, failed = columns["outlier_slices"], np.flatnonzero(columns["registration_failed"])
+    heights = span([*replaced, 1])
+    slices = Plot(reach, heights, title="Slices replaced", x_label="volume")
+    slices.y_ticks = round_ticks(*heights, least_step=1)
+    slices.bars((volumes, 0), (volumes, replaced), INK, 2)
+    slices.dots(failed, 0, _AXIS_COLOURS["x"], "not registered")
+    yield panels.plots(
+        [*each, slices],
+        f"Head position relative to the first b0. {replaced.sum():.0f} slices were replaced.",
     )
-    if len(failed):
-        caption += " Red crosses mark volumes that could not be registered."
-    yield panels.chart(encode_chart(figure), caption)
 
 
 def histograms(scan: ScanResults) -> Iterator[Panel]:
@@ -149,30 +150,24 @@ def histograms(scan: ScanResults) -> Iterator[Panel]:
     shown: list[tuple[str, str, str | None]] = []
     if source:
         shown += [(source, "po", None), (source, "md", None)]
-    shown += [
-        ("tensor", param, desc)
-        for desc in ("all", "inner")
-        for param in ("fa", "md")
-        if scan.record.ran("tensor")
-    ]
+    shown += [("tensor", param, desc) for desc in scan.tensor_fits for param in ("fa", "md")]
     if not shown or not scan.tissues.keys() - {"CSF"}:
         raise NotMade("grey or white matter")
-    figure, axes = new_chart(
-        len(shown) // 2 if len(shown) > 2 else 2, 2.3 * (1 + (len(shown) > 2)), 1 + (len(shown) > 2)
-    )
-    for axis, measure in zip(axes, shown[::2] + shown[1::2], strict=True):
+    each = []
+    for measure in shown:
         values = scan.map(*measure)[scan.mask] * (1000 if measure[1] == "md" else 1)
         tissues = {name: values[voxels] for name, voxels in scan.tissues.items() if name != "CSF"}
-        edges = np.linspace(0, 1.15 * max(np.percentile(own, 99) for own in tissues.values()), 70)
-        for name, own in tissues.items():
-            axis.stairs(
-                np.histogram(own, edges)[0], edges, color=TISSUE_COLOURS[name], label=name, lw=1.5
-            )
-        axis.set(xlabel=_title(measure), yticks=[])
-    axes[0].legend(frameon=False)
-    yield panels.chart(
-        encode_chart(figure),
-        "Voxels of grey and of white matter (Figure 2 of Wu and Alexander 2007).",
+        top = 1.15 * float(max(np.percentile(own, 99) for own in tissues.values())) or 1.0
+        counts = {name: np.histogram(own, 70, (0, top))[0] for name, own in tissues.items()}
+        heights = span(list(counts.values()))
+        plot = Plot((0, top), heights, x_label=_title(measure), size=(320, 170), left=14)
+        plot.y_ticks = ()
+        edges = np.linspace(0, top, 71)
+        for name, own in counts.items():
+            plot.line(edges.repeat(2)[1:-1], own.repeat(2), TISSUE_COLOURS[name], name)
+        each.append(plot)
+    yield panels.plots(
+        each, "Voxels of grey and of white matter (Figure 2 of Wu and Alexander 2007)."
     )
 
 
@@ -191,23 +186,19 @@ def shell_comparison(scan: ScanResults) -> Iterator[Panel]:
         rows = [row for row in scan.table(names.stem(ending)) if row["qa_snr"] != MISSING]
         region = "WM" if any(row["region"] == "WM" for row in rows) else rows[0]["region"]
         rows = [row for row in rows if row["region"] == region]
-        figure, axes = new_chart(2, 1 + 0.2 * len(rows))
-        figure.subplots_adjust(left=0.26, wspace=0.08)
-        for axis, column, title in zip(
-            axes,
-            ("qa_snr", "angle_mean"),
-            ("SNR of QA", "Mean angle to all shells, degrees"),
-            strict=True,
+        places, each = np.arange(len(rows))[::-1], []
+        for column, title in (
+            ("qa_snr", "SNR of QA"),
+            ("angle_mean", "Mean angle to all shells, degrees"),
         ):
-            axis.barh(
-                range(len(rows)),
-                [as_number(row[column]) or 0 for row in rows],
-                color=TISSUE_COLOURS["WM"],
-            )
-            axis.set(title=title, yticks=[], ylim=(len(rows) - 0.3, -0.7))
-        axes[0].set_yticks(range(len(rows)), [_short(row["shells"]) for row in rows], fontsize=9)
-        yield panels.chart(
-            encode_chart(figure),
+            values = np.array([as_number(row[column]) or 0 for row in rows])
+            size = 480, 80 + 16 * len(rows)
+            plot = Plot(span(values), (-0.7, len(rows) - 0.3), title=title, size=size, left=190)
+            plot.y_ticks, plot.y_names = places.tolist(), [_short(row["shells"]) for row in rows]
+            plot.bars((0, places), (values, places), TISSUE_COLOURS["WM"], 11)
+            each.append(plot)
+        yield panels.plots(
+            each,
             f"Each combination of shells in {region}. Other regions are in the shellstats tables.",
         )
 
@@ -223,6 +214,8 @@ def region_tables(scan: ScanResults) -> Iterator[Panel]:
         rows = [row for row in scan.table(names.stem(ending)) if row["hemisphere"] == "both"]
         found = {(row["region"], row["model"], row["param"], row["desc"]): row for row in rows}
         present = list(dict.fromkeys(key[1:] for key in found))
+        if "all" not in scan.tensor_fits:
+            present = [measure for measure in present if measure[::2] != ("tensor", "all")]
         measures = [measure for measure in PAPER_MEASURES if measure in present] or present[:6]
         body = [
             [

@@ -1,21 +1,20 @@
 """Pictures of ODF glyphs and of streamlines."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from hydiprep.io.images import Image
 from hydiprep.io.streamlines import read_streamlines
 from hydiprep.numerics import harmonics
 from hydiprep.report import panels
-from hydiprep.report.drawing import Slicer, encode_chart, new_chart
+from hydiprep.report.drawing import SIDES, Slicer, encode, labelled
 from hydiprep.report.panels import Panel
 from hydiprep.report.results import NotMade, ScanResults
 
-_PATCH, _GLYPH_PIXELS = 12, 48
-_VIEW_PIXELS, _MOST_POINTS = 420, 400_000
-_ENDS = ("LR", "PA", "IS")
+_PATCH, _GLYPH_PIXELS = 12, 40
+_VIEW_PIXELS, _MOST_POINTS = 360, 400_000
 
 
 def glyphs(scan: ScanResults) -> Iterator[Panel]:
@@ -29,18 +28,26 @@ def glyphs(scan: ScanResults) -> Iterator[Panel]:
     plane = [axis for axis in range(3) if axis != across]
     second = slicer.upright(scan.map(shown[-1][0], "peaks"))[..., 3:6]
     patch = _busiest_patch(np.linalg.norm(second[..., plane], axis=3) * backdrop, across)
-    figure, axes = new_chart(len(shown), 5.0)
-    figure.subplots_adjust(0.02, 0.02, 0.98, wspace=0.05)
-    for axis, (model, param) in zip(axes, shown, strict=True):
-        coefficients = slicer.upright(scan.map(model, param))[patch]
-        axis.imshow(_draw_glyphs(coefficients, plane, param == "odf"), origin="lower")
-        _finish(axis, f"{model} {param.upper()}", _ENDS[plane[0]])
+    pictures = []
+    for model, param in shown:
+        coefficients = _patch_of(scan, f"model-{model}_param-{param}_dwimap", slicer, patch)
+        pixels = _draw_glyphs(coefficients, plane, param == "odf")[::-1]
+        pixels = np.pad(pixels, [(20, 20), (12, 12), (0, 0)])
+        pictures.append(labelled(pixels, f"{model} {param.upper()}", SIDES[plane[0]]))
     view = ("sagittal", "coronal", "axial")[across]
     yield panels.chart(
-        encode_chart(figure),
+        encode(np.hstack(pictures)),
         f"The {view} patch with the most crossings. Each glyph is the function's cut in that plane;"
         " ODFs are stretched from their minimum to their maximum.",
     )
+
+
+def _patch_of(
+    scan: ScanResults, name: str, slicer: Slicer, patch: tuple[slice | int, ...]
+) -> np.ndarray:
+    """Return a patch of each volume of an image, without holding it whole."""
+    volumes = Image(scan.path(f"{name}.nii.gz")).volumes()
+    return np.dstack([slicer.upright(volume)[patch].copy() for volume in volumes])
 
 
 def _busiest_patch(crossings: np.ndarray, across: int) -> tuple[slice | int, ...]:
@@ -90,24 +97,22 @@ def tractogram(scan: ScanResults) -> Iterator[Panel]:
         joined[np.cumsum(lengths) - 1] = False
         starts = np.flatnonzero(joined)[:_MOST_POINTS]
         steps = points[starts + 1] - points[starts]
-        figure, axes = new_chart(3, 3.7)
-        figure.subplots_adjust(0.01, 0.02, 0.99, wspace=0.03)
-        for axis, across, title in zip(
-            axes, (1, 0, 2), ("Coronal", "Sagittal", "Axial"), strict=True
-        ):
-            axis.imshow(_project(points[starts], steps, across), origin="lower")
-            _finish(axis, title, _ENDS[across == 0])
+        views = [
+            labelled(_project(points[starts], steps, across)[::-1], title, SIDES[across == 0])
+            for across, title in ((1, "Coronal"), (0, "Sagittal"), (2, "Axial"))
+        ]
         yield panels.chart(
-            encode_chart(figure),
+            encode(np.hstack(views)),
             f"Central slabs through some of the {len(lengths):,} streamlines. Red is left-right,"
             " green front-back, blue up-down.",
         )
 
 
 def _project(points: np.ndarray, steps: np.ndarray, across: int) -> np.ndarray:
-    low, high = points.min(axis=0), points.max(axis=0)
+    some = points[:: 1 + len(points) // 20_000]
+    low, high = some.min(axis=0), some.max(axis=0)
     width = 1.08 * (high - low).max()
-    near = np.abs(points[:, across] - np.median(points[:, across])) < width / 14
+    near = np.abs(points[:, across] - np.median(some[:, across])) < width / 14
     points, steps = points[near] - (low + high) / 2, steps[near]
     plane, colours = [axis for axis in (2, 1, 0) if axis != across], np.abs(harmonics.unit(steps))
     image = np.zeros((3, _VIEW_PIXELS**2))
@@ -118,20 +123,3 @@ def _project(points: np.ndarray, steps: np.ndarray, across: int) -> np.ndarray:
     density = np.maximum(image.max(axis=0), 1e-9)
     brightness = np.minimum(density / np.percentile(density, 98), 1) ** 0.5
     return (image / density * brightness).T.reshape(_VIEW_PIXELS, _VIEW_PIXELS, 3)
-
-
-def _finish(axis: Any, title: str, sides: str) -> None:
-    axis.set_title(title)
-    axis.set_axis_off()
-    for x, side, align in ((0.01, sides[0], "left"), (0.99, sides[1], "right")):
-        axis.text(
-            x,
-            0.99,
-            side,
-            color="white",
-            ha=align,
-            va="top",
-            weight="bold",
-            transform=axis.transAxes,
-            bbox={"color": "black", "pad": 1},
-        )

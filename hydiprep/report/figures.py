@@ -37,6 +37,12 @@ def declared_sections() -> dict[str, Draw]:
     return {title: draw for part in parts.values() for title, draw in part.items()}
 
 
+def part_of(title: str) -> str:
+    """Return the part of the page to which a section belongs."""
+    sections = (section for stage in all_stages() for section in stage.sections)
+    return next((section.part for section in sections if section.title == title), "tables")
+
+
 def _plain_tables(table: Table, scan: ScanResults) -> Iterator[Panel]:
     for ending in scan.endings(f"_{table.suffix}.tsv"):
         rows = scan.table(names.stem(ending))
@@ -66,15 +72,25 @@ def draw_figures(
             return [panels.note(f"This figure could not be drawn: {explain(error)}")]
 
     # The slowest come late in the page. Begun last, they would leave the other cores idle.
-    sections, backwards = [], list(each(attempt, list(reversed(declared))))
+    sections: list[dict[str, Any]] = []
+    backwards = list(each(attempt, list(reversed(declared))))
     for title, drawn in zip(declared, reversed(backwards), strict=True):
         for number, picture in enumerate(pictures(drawn), start=1):
-            name = f"{record.prefix}_desc-{names.label(title.title())}{number}_figure.webp"
+            path = picture_path(out_dir, record.prefix, title, number)
             picture["bytes"] = len(picture["image"])
-            picture["image"] = write_bytes(index.with_name(name), picture["image"]).name
+            picture["image"] = write_bytes(path, picture["image"]).name
         if drawn:
             sections.append({"title": title, "panels": drawn})
     write_json(index, {"sections": sections})
+    current = {own["image"] for section in sections for own in pictures(section["panels"])}
+    for path in ScanFolder(out_dir, record.prefix).files(index.parent):
+        if path.name.endswith("_figure.webp") and path.name not in current:
+            path.unlink()
+
+
+def picture_path(out_dir: Path, prefix: str, section: str, number: int = 1) -> Path:
+    name = f"{prefix}_desc-{names.label(section.title())}{number}_figure.webp"
+    return ScanFolder(out_dir, prefix).figures / name
 
 
 def are_drawn(out_dir: Path, prefix: str) -> bool:
@@ -90,5 +106,6 @@ def are_drawn(out_dir: Path, prefix: str) -> bool:
 
 
 def pictures(drawn: Iterable[Panel]) -> list[dict[str, Any]]:
-    """Return the parts of panels that hold an image."""
-    return [part for panel in drawn for part in panel.get("tiles", [panel]) if "image" in part]
+    """Return the parts of panels that hold an image. Before release 1.2, each tile had its own."""
+    parts = (part for panel in drawn for part in (panel, *panel.get("tiles", ())))
+    return [part for part in parts if "image" in part]

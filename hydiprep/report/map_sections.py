@@ -6,15 +6,13 @@ from hydiprep.report.maps import Maps
 from hydiprep.report.panels import Panel
 from hydiprep.report.results import ScanResults
 
-_HEAD_MARGIN = 0.08  # of the brain's size, so that the scalp is in the picture
-
 
 def mask(scan: ScanResults) -> Iterator[Panel]:
-    return Maps(scan, margin=_HEAD_MARGIN).mask()
+    return Maps(scan, shows_head=True).mask()
 
 
 def before_and_after(scan: ScanResults) -> Iterator[Panel]:
-    return Maps(scan, margin=_HEAD_MARGIN).comparison()
+    return Maps(scan, shows_head=True).comparison()
 
 
 def distortion(scan: ScanResults) -> Iterator[Panel]:

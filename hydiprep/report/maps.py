@@ -6,29 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from hydiprep.anatomy.labels.naming import read_own_labels
 from hydiprep.bids import names
-from hydiprep.io.images import Image
 from hydiprep.models.qspace.shells import shell_bvals
-from hydiprep.numerics.shapes import surroundings
 from hydiprep.report import panels
 from hydiprep.report.charts import MILLI
-from hydiprep.report.drawing import TISSUE_COLOURS, Slicer, encode, rgb
+from hydiprep.report.drawing import AXES_KEY, MASK_COLOUR, Slicer, tinted
+from hydiprep.report.label_images import coloured_labels
 from hydiprep.report.panels import Panel
 from hydiprep.report.results import NotMade, ScanResults
 
-_AXES_KEY = (("left-right", "#ff0000"), ("front-back", "#00c000"), ("up-down", "#2060ff"))
-PALETTE = (
-    "#ff4040",
-    "#ff9f1c",
-    "#2ee66b",
-    "#3fa7ff",
-    "#c77dff",
-    "#ffe94d",
-    "#00e5e5",
-    "#ff7eb9",
-    "#b5e61d",
-)
 _MOST_SHELLS = 9
 _IN_OTHER_FIGURES = (
     *("tensor", "shells", "biexp", "dsi", "qspace", "qball"),
@@ -70,35 +56,26 @@ _FIGURE_4 = tuple(
 
 
 class Maps:
-    def __init__(self, scan: ScanResults, margin: float = 0.0) -> None:
-        self._scan, self._slicer = (
-            scan,
-            Slicer(scan.grid, surroundings(scan.mask, scan.grid.zooms, margin)),
-        )
+    def __init__(self, scan: ScanResults, shows_head: bool = False) -> None:
+        self._scan = scan
+        self._slicer = Slicer(scan.grid, scan.head if shows_head else scan.mask)
+        self._brain = self._slicer.strip(scan.mask)
 
     def _grey(
         self, volume: np.ndarray, title: str, units: str = "", top: float | None = None
     ) -> Panel:
-        volume = volume * (1000 if units == MILLI else 1)
-        top = top or float(f"{1.15 * np.percentile(volume[self._scan.mask], 97):.2g}") or 1.0
-        return panels.tile(encode(self._slicer.strip(volume / top)), title, (0, top, units))
+        strip = self._slicer.strip(volume) * (1000 if units == MILLI else 1)
+        top = top or float(f"{1.15 * np.percentile(strip[self._brain], 97):.2g}") or 1.0
+        return panels.tile(strip / top, title, (0, top, units))
 
     def _overlay(
         self, backdrop: np.ndarray, labels: np.ndarray, colours: Sequence[str], opacity: float
-    ) -> bytes:
-        """``labels`` counts from one into ``colours``."""
-        grey = self._slicer.strip(backdrop)[..., None]
-        chosen = self._slicer.strip(labels).astype(int)
-        table = np.array([np.zeros(3), *map(rgb, colours)], np.float32)
-        blend = np.where(
-            chosen[..., None] > 0, (1 - opacity) * grey + opacity * table[chosen], grey
-        )
-        # WebP halves the resolution of colour, which would smear regions a few voxels wide.
-        return encode(blend.repeat(2, 0).repeat(2, 1), 75)
+    ) -> np.ndarray:
+        return tinted(self._slicer.strip(backdrop), self._slicer.strip(labels), colours, opacity)
 
-    def _panel(self, tiles: list[Panel], caption: str) -> Iterator[Panel]:
+    def _panel(self, tiles: list[Panel], caption: str, zoom: int = 1) -> Iterator[Panel]:
         if tiles:
-            yield panels.slices(tiles, self._slicer.layout, caption)
+            yield panels.slices(tiles, self._slicer.layout, caption, zoom)
 
     def _models(
         self, rows: Sequence[tuple[str, str, str, str | None]], caption: str
@@ -119,11 +96,18 @@ class Maps:
         return self._panel(tiles, caption)
 
     def overview(self) -> Iterator[Panel]:
-        return self._models(
-            _FIGURE_1,
-            "Tensor and displacement measures (Figure 1 of Wu and Alexander 2007). In CSF, the"
-            " tensor of all shells fits the noise floor, and its FA means nothing.",
-        )
+        caption = "Tensor and displacement measures (Figure 1 of Wu and Alexander 2007)."
+        if "all" in self._scan.tensor_fits:
+            caption += (
+                " In CSF, the tensor of all shells fits the noise floor, and its FA means nothing."
+            )
+            return self._models(_FIGURE_1, caption)
+        rows = [
+            (title.removesuffix(", inner shells"), model, param, desc)
+            for title, model, param, desc in _FIGURE_1
+            if (model, desc) != ("tensor", "all")
+        ]
+        return self._models(rows, caption)
 
     def biexponential(self) -> Iterator[Panel]:
         return self._models(
@@ -153,32 +137,28 @@ class Maps:
         if kind == "dec":
             yield self._coloured(self._scan.image(name), title)
         elif not kind:
-            volume, units = self._scan.image(name), sidecar["Units"]
-            low, high = np.percentile(volume[self._scan.mask], [3, 97])
+            strip, units = self._slicer.strip(self._scan.image(name)), sidecar["Units"]
+            low, high = np.percentile(strip[self._brain], [3, 97])
             low, high = (float(f"{1.15 * end:.2g}") for end in (min(low, 0), max(high, 0)))
-            high = high if high > low else float(volume.max()) or 1.0
-            image = encode(self._slicer.strip((volume - low) / (high - low) * self._scan.mask))
+            high = high if high > low else float(strip.max()) or 1.0
+            image = (strip - low) / (high - low) * self._brain
             yield panels.tile(image, title, (low or 0, high, "" if units == "1" else units))
 
     def _coloured(self, volume: np.ndarray, title: str) -> Panel:
-        top = np.percentile(volume[self._scan.mask].max(axis=1), 99) or 1
-        return panels.tile(encode(self._slicer.strip(volume / top)), title, key=_AXES_KEY)
+        strip = self._slicer.strip(volume)
+        top = np.percentile(strip[self._brain].max(axis=1), 99) or 1
+        return panels.tile(strip / top, title, key=AXES_KEY)
 
     def shells(self) -> Iterator[Panel]:
         scan, tiles = self._scan, []
         bvals = shell_bvals(scan.gradients)
         stride = 1 + (len(bvals) - 1) // _MOST_SHELLS
-        for desc, means in zip(("arithmetic", "geometric"), scan.shell_means, strict=True):
-            for b, values in (
-                zip(bvals[::stride], means.T[::stride], strict=True)
-                if scan.record.ran("shells")
-                else ()
-            ):
-                tiles.append(
-                    self._grey(
-                        scan.unmasked(values), f"{desc.capitalize()} mean, b {b:.0f}", "a.u."
-                    )
-                )
+        for desc in ("arithmetic", "geometric") if scan.record.ran("shells") else ():
+            means = scan.map("shells", "mean", desc)
+            # The two means of b0 are as good as the same.
+            for shell in range(0 if desc == "arithmetic" else stride, len(bvals), stride):
+                title = f"{desc.capitalize()} mean, b {bvals[shell]:.0f}"
+                tiles.append(self._grey(means[..., shell], title, "a.u."))
         for desc in ("arithmetic", "geometric"):
             with suppress(NotMade):
                 slopes = scan.map("shells", "adc", desc)
@@ -201,7 +181,7 @@ class Maps:
         b0, backdrop = scan.b0, scan.b0_backdrop
         tiles = [
             self._grey(b0, "b0", "a.u."),
-            panels.tile(self._overlay(backdrop, scan.mask, ["#ff3030"], 0.25), "Brain mask"),
+            panels.tile(self._overlay(backdrop, scan.mask, [MASK_COLOUR], 0.25), "Brain mask"),
             self._grey(scan.image("desc-noise_dwiref"), "Noise σ", "a.u."),
         ]
         with suppress(NotMade):
@@ -236,7 +216,7 @@ class Maps:
     def _gradient_echo(self) -> Iterator[Panel]:
         field = self._scan.image("desc-preproc_fieldmap")
         reach = float(f"{np.abs(field[self._scan.mask]).max():.2g}") or 1.0
-        image = encode(self._slicer.strip(field / (2 * reach) + 0.5))
+        image = self._slicer.strip(field) / (2 * reach) + 0.5
         caption = "The map has no magnitude, so it was placed by its header alone."
         if fit := self._scan.sidecar("desc-preproc_fieldmap").get("Fit"):
             caption = (
@@ -256,36 +236,18 @@ class Maps:
                 tiles += [
                     self._grey(image, space, "a.u."),
                     panels.tile(
-                        self._overlay(scan.b0_backdrop, edges, ["#ff3030"], 0.4),
+                        self._overlay(scan.b0_backdrop, edges, [MASK_COLOUR], 0.4),
                         f"Edges of {space} on b0",
                     ),
                     self._grey(scan.backdrop, "FA" if scan.record.ran("tensor") else "b0", top=1.0),
                 ]
-        return self._panel(tiles, "The aligned image's ventricles should lie on those of b0.")
+        return self._panel(
+            tiles, "The aligned image's ventricles should lie on those of b0.", zoom=2
+        )
 
     def regions(self) -> Iterator[Panel]:
-        scan, tiles = self._scan, []
-        from_po = scan.record.protocol.get("tissue_features", ["Po"]) == ["Po"]
-        tissues = f"Tissues, from {'Po' if from_po else 'anisotropy and mean signal'}"
-        for ending in scan.endings("_dseg.nii.gz"):
-            name = names.entities(ending)["seg"]
-            labels = read_own_labels(scan.path(f"{names.stem(ending)}.tsv"))
-            regions = list(dict.fromkeys(label.region for label in labels))
-            colours = [
-                TISSUE_COLOURS[r] if name == "tissue" else PALETTE[k % len(PALETTE)]
-                for k, r in enumerate(regions)
-            ]
-            values = np.array([0, *(label.value for label in labels)])
-            numbers = np.array([0, *(1 + regions.index(label.region) for label in labels)])
-            order, voxels = np.argsort(values), Image(scan.path(ending)).read_volume(np.float64)
-            rows = order[np.searchsorted(values, voxels, sorter=order)]
-            image = self._overlay(scan.backdrop, numbers[rows], colours, 0.6)
-            key = list(zip(regions, colours, strict=True)) if len(regions) <= len(PALETTE) else []
-            tiles.append(
-                panels.tile(
-                    image,
-                    {"tissue": tissues, "hydi": "The nine regions"}.get(name, name),
-                    key=key,
-                )
-            )
-        return self._panel(tiles, "Label images over FA, where a tensor was fitted.")
+        tiles = []
+        for labels in coloured_labels(self._scan):
+            pixels = self._overlay(self._scan.backdrop, labels.numbers, labels.colours, 0.6)
+            tiles.append(panels.tile(pixels, labels.title, key=labels.key))
+        return self._panel(tiles, "Label images over FA, where a tensor was fitted.", zoom=2)

@@ -1,7 +1,7 @@
 """A methods paragraph, from the steps that really ran and the parameters in their sidecars."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hydiprep.bids.dataset import listing
@@ -26,19 +26,20 @@ def methods_paragraph(scan: FinishedScan) -> str:
     return " ".join(sentences)
 
 
-def write_citation(out_dir: Path, records: Sequence[Record], closing: str = "") -> None:
+def write_citation(out_dir: Path, records: Sequence[Record]) -> None:
     """Write a paragraph for each way in which these scans were analysed."""
     scans = defaultdict(list)
     for record in records:
         if not record.problem:
             scans[record.methods].append(record.prefix)
-    if not scans:
-        return
-    sections = ["# Methods"]
-    for paragraph, prefixes in scans.items():
-        sections.append(f"## {listing(prefixes, _MOST_SCANS_NAMED)}\n\n{paragraph}")
-    if closing:
-        sections.append(f"## Cohort\n\n{closing}")
-    text = "\n\n".join(sections)
+    sections = [(listing(prefixes, _MOST_SCANS_NAMED), text) for text, prefixes in scans.items()]
+    if sections:
+        write_methods(out_dir, dict(sections))
+
+
+def write_methods(out_dir: Path, sections: Mapping[str, str]) -> None:
+    """Write texts under their headings, and the references that they cite."""
+    parts = [f"## {heading}\n\n{text}" for heading, text in sections.items()]
+    text = "\n\n".join(["# Methods", *parts])
     write_text(out_dir / "logs" / "CITATION.md", text + "\n")
     write_text(out_dir / "logs" / "CITATION.bib", bibtex(text))

@@ -15,6 +15,9 @@ from hydiprep.io.tables import read_own_table
 from hydiprep.io.text import read_json
 from hydiprep.models.qspace.shells import arithmetic_means, geometric_means
 from hydiprep.numerics.grid import Grid
+from hydiprep.numerics.shapes import surroundings
+
+_HEAD_MARGIN = 0.08  # of the brain's length
 
 
 class NotMade(Exception):
@@ -24,6 +27,7 @@ class NotMade(Exception):
 class ScanResults:
     def __init__(self, out_dir: Path, record: Record) -> None:
         self._out_dir, self.record = out_dir, record
+        self._volumes: dict[str, np.ndarray] = {}
 
     def has(self, ending: str) -> bool:
         return self.record.find(self._out_dir, ending) is not None
@@ -42,7 +46,15 @@ class ScanResults:
         ]
 
     def image(self, name: str) -> np.ndarray:
-        return Image(self.path(f"{name}.nii.gz")).read()
+        if name in self._volumes:
+            return self._volumes[name]
+        data = Image(self.path(f"{name}.nii.gz")).read()
+        # Several figures show these.
+        if name.endswith("_dseg") or name.startswith(
+            ("model-tensor_", "model-shells_param-mean", "from-")
+        ):
+            self._volumes[name] = data
+        return data
 
     def map(self, model: str, param: str, desc: str | None = None) -> np.ndarray:
         return self.image(names.join({"model": model, "param": param, "desc": desc}) + "_dwimap")
@@ -65,6 +77,19 @@ class ScanResults:
     @cached_property
     def mask(self) -> np.ndarray:
         return self.image("desc-brain_mask") > 0
+
+    @cached_property
+    def head(self) -> np.ndarray:
+        """The mask with a margin, so that the scalp is in the picture."""
+        return surroundings(self.mask, self.grid.zooms, _HEAD_MARGIN)
+
+    @cached_property
+    def tensor_fits(self) -> tuple[str, ...]:
+        """Name the tensors to show. If the inner fit has every shell, the other only repeats it."""
+        if not self.record.ran("tensor"):
+            return ()
+        inner_bmax = self.record.protocol.get("inner_bmax") or 0
+        return ("inner",) if inner_bmax >= round(self.gradients.b_max) else ("inner", "all")
 
     @cached_property
     def gradients(self) -> Gradients:

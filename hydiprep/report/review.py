@@ -6,32 +6,33 @@ import numpy as np
 
 from hydiprep.io.tables import as_number
 from hydiprep.report import panels
-from hydiprep.report.drawing import encode_chart, new_chart
+from hydiprep.report.charts import dots_by_b
+from hydiprep.report.drawing import diverging
 from hydiprep.report.panels import Panel
+from hydiprep.report.plots import Plot, span
 from hydiprep.report.results import ScanResults
 
-_FULL_COLOUR = 20  # percent
+FULL_COLOUR = 20  # percent
+
+
+def residual_percents(scan: ScanResults) -> np.ndarray:
+    """Return a row for each volume: its RMS residual, and then the mean residual of each slice."""
+    rows = scan.table("desc-residuals_timeseries")
+    return 100 * np.array([list(map(as_number, row.values())) for row in rows], float)
 
 
 def residuals(scan: ScanResults) -> Iterator[Panel]:
-    rows = scan.table("desc-residuals_timeseries")
-    percent = 100 * np.array([list(map(as_number, row.values())) for row in rows], float)
-    figure, (by_slice, by_volume) = new_chart(2, 3.0)
-    image = by_slice.imshow(
-        percent[:, 1:].T,
-        "RdBu_r",
-        vmin=-_FULL_COLOUR,
-        vmax=_FULL_COLOUR,
-        aspect="auto",
-        origin="lower",
-        interpolation="nearest",
+    percents = residual_percents(scan)
+    volumes, slices = (-0.5, len(percents) - 0.5), (-0.5, percents.shape[1] - 1.5)
+    size, title = (480, 230), f"Mean residual, to ±{FULL_COLOUR}%"
+    by_slice = Plot(volumes, slices, title=title, x_label="volume", y_label="slice", size=size)
+    by_slice.fill(diverging(percents[:, :0:-1].T / FULL_COLOUR))
+    by_volume = Plot(
+        volumes, span(percents[:, 0]), title="RMS residual, %", x_label="volume", size=size
     )
-    figure.colorbar(image, ax=by_slice, pad=0.02)
-    by_slice.set(title="Mean residual, %", xlabel="volume", ylabel="slice", facecolor="#bbbbbb")
-    by_volume.scatter(range(len(rows)), percent[:, 0], c=np.sqrt(scan.gradients.bvals), s=12)
-    by_volume.set(title="RMS residual, %", xlabel="volume", ylim=(0, None))
-    yield panels.chart(
-        encode_chart(figure),
+    dots_by_b(by_volume, np.arange(len(percents)), percents[:, 0], scan.gradients.bvals)
+    yield panels.plots(
+        [by_slice, by_volume],
         "Each corrected volume less the signal that the others predict, over its shell's mean. Blue"
         " slices are too dark; grey ones cannot be judged. Dots of one colour are of one b, and"
         " should lie level.",

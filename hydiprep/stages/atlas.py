@@ -48,6 +48,15 @@ def _tasks(plan: Plan, upstream: Upstream) -> Iterator[Task]:
         yield import_task(atlas_name(path), path, transform, in_template=True)
 
 
+def _methods(scan: FinishedScan) -> Iterator[str]:
+    for path in map(Path, scan.record.settings["atlas"]):
+        if scan.record.find(scan.out_dir, f"seg-{atlas_name(path)}_dseg.json"):
+            yield (
+                f"The atlas {atlas_name(path)} ({path.name}) was carried from the template into"
+                " each scan."
+            )
+
+
 def _facts(scan: FinishedScan) -> dict[str, Any]:
     contents = {}
     for name in (atlas_name(Path(path)) for path in scan.record.settings["atlas"]):
@@ -92,6 +101,7 @@ STAGE = Stage(
     check_settings=_check_settings,
     wanted=lambda plan: bool(plan.settings.atlas),
     gives_labels=True,
+    methods=_methods,
     facts=_facts,
     further_comparisons=_comparisons,
 )

@@ -11,6 +11,7 @@ from hydiprep.settings import Settings
 from hydiprep.stages.spec import MASK, Port, Stage, Task, Upstream
 
 if TYPE_CHECKING:
+    from hydiprep.bids.sidecar_reader import FinishedScan
     from hydiprep.planning import Plan
 
 
@@ -45,11 +46,20 @@ def _tasks(plan: Plan, upstream: Upstream) -> Iterator[Task]:
             yield import_task(name, path, alignment)
 
 
+def _methods(scan: FinishedScan) -> Iterator[str]:
+    atlases = scan.record.protocol.get("atlases", {})
+    for task in scan.record.stages:
+        name = task.removeprefix("labels_")
+        if name != task and name not in atlases and scan.sidecar(task, "_dseg.json").get("Content"):
+            yield f"Regions were also taken from the supplied label image {name}."
+
+
 STAGE = Stage(
     name="labels",
     title="Supplied labels",
     work="hydiprep.interfaces:ImportLabels",
     tasks=_tasks,
+    methods=_methods,
     check_settings=_check_settings,
     wanted=_wanted,
     gives_labels=True,

@@ -10,7 +10,7 @@ from hydiprep.errors import InputError
 from hydiprep.options import Option
 from hydiprep.settings import Settings
 from hydiprep.stages.models import why_no_tensor
-from hydiprep.stages.spec import SERIES, SKELETON, Comparison, Stage, Task, Upstream
+from hydiprep.stages.spec import SERIES, SKELETON, Comparison, Section, Stage, Task, Upstream
 
 if TYPE_CHECKING:
     from hydiprep.bids.sidecar_reader import FinishedScan
@@ -84,6 +84,7 @@ STAGE = Stage(
     check_settings=_check_settings,
     reason_to_skip=_reason_to_skip,
     methods=_methods,
+    sections=(Section("anatomy", "Fit to the template", "planes:template_outline"),),
     facts=_facts,
     comparisons=(
         Comparison(

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hydiprep.stages.spec import SERIES, Section, Stage, Task, Upstream
 
 if TYPE_CHECKING:
+    from hydiprep.bids.sidecar_reader import FinishedScan
     from hydiprep.planning import Plan
 
 
@@ -24,12 +25,18 @@ def _tasks(plan: Plan, upstream: Upstream) -> Iterator[Task]:
     yield Task("review", needs, inputs)
 
 
+def _facts(scan: FinishedScan) -> dict[str, Any]:
+    return {"worst_volume": scan.sidecar("review", "metrics.json").get("WorstVolume")}
+
+
 STAGE = Stage(
     name="review",
     title="Check of the results",
     work="hydiprep.interfaces:Review",
     tasks=_tasks,
+    facts=_facts,
     sections=(
+        Section("summary", "Card", "card:card"),
         Section("data", "Residuals", "review:residuals"),
         Section("data", "Ranges", "review:ranges"),
     ),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Port = tuple[str, str]  # a task, and the name of one of its outputs
 Needs = Mapping[str, Port | list[Port]]  # for each input of a task, the outputs that it takes
-Part = Literal["data", "maps", "anatomy", "tables"]  # the parts of the report, in their order
+Part = Literal["summary", "data", "maps", "anatomy", "tables"]  # those of the report, in order
 
 _SERIES_FILES = ("dwi_file", "bval_file", "bvec_file", "mask_file", "metadata_file")
 # Among a comparison's segmentations, this stands for the voxel-wise tests.

@@ -10,6 +10,14 @@ def group(cohort, /, *options, status=0, **columns):
     return command("hydiprep", *cohort, "group", *options, status=status)
 
 
+def decide(folder, *rows):
+    """Write a file of decisions, from rows whose cells are parted by bars."""
+    lines = ["participant_id|session_id|scan|action|target|reason", *rows, ""]
+    path = folder / "decisions.tsv"
+    path.write_text("\n".join(lines).replace("|", "\t"))
+    return path
+
+
 def reported(cohort, code):
     """Return the messages of the last run's findings with this code, as one text."""
     rows = table(cohort[1] / "group/findings.tsv")

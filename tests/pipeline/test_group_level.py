@@ -148,13 +148,13 @@ def test_the_cohort_page_plots_sorts_and_keeps_text_as_text(cohort):
         page.find_element("css selector", "option[value=tensor_md_all]").click()
         assert page.find_element("id", "plots").text != before
         for falling in (False, True):
-            page.find_element("css selector", "#quality th:nth-child(4)").click()
+            page.find_element("css selector", "#quality th:nth-child(6)").click()
             snr = [
                 float(cell.text)
-                for cell in page.find_elements("css selector", "#quality td:nth-child(4)")
+                for cell in page.find_elements("css selector", "#quality td:nth-child(6)")
             ]
             assert snr == sorted(snr, reverse=falling) and len(set(snr)) > 1
         assert (
             page.find_element("link text", "sub-02").get_attribute("href")
-            == (cohort[1] / "sub-02.html").as_uri()
+            == (cohort[1] / "sub-02.html").as_uri() + "#sub-02"
         )

@@ -184,7 +184,7 @@ def test_a_group_run_has_one_lock_and_replaces_its_files_as_a_whole(cohort, monk
     assert not other.open() and "is being run by process" in group(cohort, status=1)
     other.close()
 
-    def stop(*_):
+    def stop(*_, **__):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:

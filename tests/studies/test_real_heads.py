@@ -35,7 +35,7 @@ def region(out, prefix, name, sides="LR"):
 
 def test_three_sessions_fit_on_one_page(angulations):
     with opened(angulations / "sub-01.html") as page:
-        text = page.find_element("tag name", "body").text
+        text = page.find_element("tag name", "main").text
         assert text.count("Tractogram") == text.count("Motion and outliers") == 3
         assert "could not be drawn" not in text and "Left out" not in text
 

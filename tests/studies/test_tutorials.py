@@ -21,7 +21,9 @@ def follow(page, folder):
 
 def test_from_scanner_files_to_a_group_result(tmp_path):
     said, out = follow("tutorial.md", tmp_path), tmp_path / "results"
-    assert "skip   fieldmaps" in said and "12 of 12 scans finished" in said
+    assert "skip   fieldmaps" in said and "13 of 13 scans finished" in said
+    assert re.search(r'"scan": "(sub-\d+)"', (out / "review.html").read_text())[1] == "sub-13"
+    assert "excluded on review: severe motion (n = 1)" in said
     assert pytest.approx(0.11, abs=0.005) == statistic(out, "sub-01", "tissue", "qspace", "po").WM
     assert "region\themisphere\tcontrast\teffect\tci_low\tci_high\tq\n" in said
     rows = table(out / "group/seg-hydi_test-group_stats.tsv")
@@ -31,7 +33,8 @@ def test_from_scanner_files_to_a_group_result(tmp_path):
     assert abs(rows.effect["PLIC", "R"]) < 0.003
     largest = table(next(out.glob("group/*test-group_clusters.tsv"))).iloc[0]
     assert np.linalg.norm((largest[["x", "y", "z"]] - (-25, -19, 22)) / (8, 14, 22)) < 1
-    assert (out / "logs/CITATION.md").exists() and (out / "logs/CITATION.bib").exists()
+    assert list(out.glob("group/figures/space-*.png")) and list(out.glob("group/figures/seg-*.svg"))
+    assert (out / "logs/CITATION.bib").exists()
 
 
 def test_how_to_read_a_report(tmp_path):

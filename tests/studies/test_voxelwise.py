@@ -122,7 +122,7 @@ def test_the_page_opens_on_the_finding(study):
     with opened(study[1] / "group.html") as page:
         slices = page.find_element("css selector", ".slices")
         assert "lower" in slices.text and "higher" not in slices.text
-        assert slices.find_element("tag name", "img").get_property("naturalWidth") > 100
+        assert "data:image/webp" in slices.get_attribute("style")
         assert "Smith and Nichols 2009" in page.find_element("tag name", "body").text
 
 

@@ -107,10 +107,10 @@ def _drop_incomplete(
 
 def _drop_failed(members: list[Member], findings: list[Finding]) -> list[Member]:
     """Return the scans whose verdict is not ``fail``. Report the others in ``findings``."""
-    failed = prefixes_of(member for member in members if member.record.verdict == "fail")
+    failed = prefixes_of(member for member in members if member.verdict == "fail")
     if failed:
         findings.append(finding("failed-scans-not-learnt", scans=listing(failed)))
-    return [member for member in members if member.record.verdict != "fail"]
+    return [member for member in members if member.verdict != "fail"]
 
 
 def _is_reference(member: Member, references: Mapping[str, str]) -> bool:

@@ -28,24 +28,30 @@ def find_confounds(
     members: list[Member], tested: np.ndarray, nuisance: np.ndarray
 ) -> list[Confound]:
     """Return the differences between these scans that the test could mistake for its effect."""
-    adjusted = np.column_stack([np.ones(len(members)), nuisance])
-    whole = np.hstack([adjusted, tested])
-    n_tested, n_free = tested.shape[1], len(members) - whole.shape[1]
     confounds = []
     for comparison in comparisons_of(members):
         # Scans that differ in the others are not pooled, or only lack some models.
         if comparison.alike or comparison.column == "models":
             continue
-        shares = [0.0]
-        for indicator in _indicators(members, comparison):
-            before, after = _misfit(adjusted, indicator), _misfit(whole, indicator)
-            if before > 1e-8:
-                shares.append(1 - after / before)
-        share = min(max(shares), 1.0)
-        p = special.betainc(n_free / 2, n_tested / 2, 1 - share)  # that of the F test
-        if share >= _MIN_SHARE * n_tested or p < _MAX_P:
-            confounds.append(Confound(comparison, share))
+        shares = [
+            share_explained(own, tested, nuisance) for own in _indicators(members, comparison)
+        ]
+        if any(shares):
+            confounds.append(Confound(comparison, max(shares)))
     return confounds
+
+
+def share_explained(values: np.ndarray, tested: np.ndarray, nuisance: np.ndarray) -> float:
+    """Return the partial R² of some values on the tested terms, or 0 if it is negligible."""
+    adjusted = np.column_stack([np.ones(len(values)), nuisance])
+    whole = np.hstack([adjusted, tested])
+    n_tested, n_free = tested.shape[1], len(values) - whole.shape[1]
+    before = _misfit(adjusted, values)
+    if before <= 1e-8 or n_free < 1:
+        return 0.0
+    share = float(np.clip(1 - _misfit(whole, values) / before, 0, 1))
+    p = special.betainc(n_free / 2, n_tested / 2, 1 - share)  # that of the F test
+    return share if share >= _MIN_SHARE * n_tested or p < _MAX_P else 0.0
 
 
 def _indicators(members: list[Member], comparison: Comparison) -> Iterator[np.ndarray]:

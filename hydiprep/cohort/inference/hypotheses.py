@@ -56,6 +56,8 @@ class Hypothesis:
     confounds : list of Confound
     units : dict
         Those of the tested columns, where the dataset states them.
+    main_effects : dict
+        The contrasts of each tested column by itself, by its key.
     """
 
     name: str
@@ -68,6 +70,7 @@ class Hypothesis:
     refusal: str | None = None
     confounds: list[Confound] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
+    main_effects: dict[str, Contrasts] = field(default_factory=dict)
 
     @property
     def label(self) -> str:
@@ -178,6 +181,7 @@ def frame_hypothesis(
     main_effects = [
         contrasts_of(members, key, key in categorical, references.get(key)) for key in keys
     ]
+    hypothesis.main_effects = dict(zip(keys, main_effects, strict=True))
     tested, interacting = main_effects[0], []
     if len(main_effects) > 1:
         tested = interaction_of(*main_effects)
@@ -197,7 +201,7 @@ def _choose_members(
     for member in cohort.members:
         prefix = member.record.prefix
         lacking = [key for key in keys if not member.value(key)]
-        if member.record.verdict == "fail" and not include_failed:
+        if member.verdict == "fail" and not include_failed:
             hypothesis.left_out[prefix] = "its verdict is fail"
         elif reason := member.why_apart():
             hypothesis.left_out[prefix] = reason

@@ -2,24 +2,32 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.stats import false_discovery_control
 
+from hydiprep.bids.dataset import listing
+from hydiprep.cohort.inference.confounds import share_explained
 from hydiprep.cohort.inference.hypotheses import MIN_SUBJECTS, Hypothesis
 from hydiprep.cohort.inference.linear_model import LinearModel
 from hydiprep.cohort.matrices import independent_columns, is_estimable
-from hydiprep.cohort.tables.measures import PAPER_MEASURES, Measures, measure_name
+from hydiprep.cohort.tables.measures import PAPER_MEASURES, Feature, Measures, measure_name
 from hydiprep.cohort.tables.oddities import wild_scans
 from hydiprep.cohort.wording import in_words
-from hydiprep.findings import Finding
+from hydiprep.findings import Finding, finding
 
 COLUMNS = (
     *("region", "hemisphere", "model", "param", "desc", "contrast", "n"),
     *("effect", "se", "ci_low", "ci_high", "t", "p", "q", "cohen_d", "df", "n_subjects", "units"),
     "confounds",
 )
+CORRECTION = (
+    "Tests were two-sided, and the false discovery rate [@benjamini1995] was controlled over the"
+    " tested regions, hemispheres and contrasts of each measure in each segmentation."
+)
+_MIN_COVERAGE_RANGE = 0.05  # Whole scans differ by less, through their masks.
 # Extreme scans are sought only in Po and FA. Some other measures have extreme values in any cohort.
 _STABLE_MEASURES = PAPER_MEASURES[:3]
 
@@ -38,7 +46,11 @@ def regional_tests(measures: Measures, hypothesis: Hypothesis) -> list[dict[str,
     # Features that are known in the same visits share one model.
     models: dict[bytes, LinearModel | None] = {}
     rows = []
+    cut_unevenly = _regions_cut_unevenly(measures, hypothesis)
     for feature, values, counts in zip(measures.features(), means.T, n_runs.T, strict=True):
+        confounds = hypothesis.confounds_of(feature.model, measures.name)
+        if feature[:2] in cut_unevenly:
+            confounds.append("coverage")
         known = counts > 0
         pattern = known.tobytes()
         if pattern not in models:
@@ -48,7 +60,7 @@ def regional_tests(measures: Measures, hypothesis: Hypothesis) -> list[dict[str,
         sample_size = {"n": int(counts.sum()), "n_subjects": len(set(subjects[known]))}
         for index, contrast in enumerate(contrasts):
             row = {**feature._asdict(), **sample_size, "contrast": contrast}
-            row["confounds"] = ",".join(hypothesis.confounds_of(feature.model, measures.name))
+            row["confounds"] = ",".join(confounds)
             if estimates:
                 estimate = estimates[index]
                 row |= estimate._asdict()
@@ -57,6 +69,39 @@ def regional_tests(measures: Measures, hypothesis: Hypothesis) -> list[dict[str,
             rows.append(row)
     _add_q(rows)
     return rows
+
+
+def _regions_cut_unevenly(measures: Measures, hypothesis: Hypothesis) -> set[tuple[str, str]]:
+    """Return each region and side of which the scans that are compared cover different shares."""
+    assert hypothesis.tested and hypothesis.nuisance is not None
+    coverage = _scan_means(measures, hypothesis, "coverage")
+    column_of = {feature[:2]: column for column, feature in enumerate(measures.features())}
+    regions = set()
+    for region, column in column_of.items():
+        known = np.isfinite(coverage[:, column])
+        values, tested = coverage[known, column], hypothesis.tested.columns[known]
+        is_uneven = known.any() and np.ptp(values) > _MIN_COVERAGE_RANGE
+        if is_uneven and share_explained(values, tested, hypothesis.nuisance[known]):
+            regions.add(region)
+    return regions
+
+
+def coverage_findings(rows: list[dict[str, Any]], hypothesis: Hypothesis) -> Iterator[Finding]:
+    regions = {row["region"] for row in rows if "p" in row and "coverage" in row["confounds"]}
+    if regions:
+        yield finding("coverage-confounded", test=hypothesis.name, regions=listing(sorted(regions)))
+
+
+def visit_values(
+    measures: Measures, hypothesis: Hypothesis, row: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values that one row of a test was fitted to, and the index of a scan of each."""
+    column = measures.features().index(Feature(*(row[name] for name in Feature._fields)))
+    one = replace(measures, keys=[measures.keys[column]], values=measures.values[:, [column]])
+    visits = hypothesis.visits
+    means, counts = _average_runs(_scan_means(one, hypothesis), visits)
+    known = counts[:, 0] > 0
+    return means[known, 0], np.array([runs[0] for runs in visits])[known]
 
 
 def wild_values(measures: Measures, hypothesis: Hypothesis) -> Iterator[Finding]:
@@ -68,10 +113,10 @@ def wild_values(measures: Measures, hypothesis: Hypothesis) -> Iterator[Finding]
         yield from wild_scans(hypothesis.members, means[:, columns], measure_name(measure))
 
 
-def _scan_means(measures: Measures, hypothesis: Hypothesis) -> np.ndarray:
+def _scan_means(measures: Measures, hypothesis: Hypothesis, name: str = "mean") -> np.ndarray:
     """Return the regional means of the hypothesis's members, with NaN for one that has no table."""
     row_of = {member.record.prefix: row for row, member in enumerate(measures.members)}
-    known_means = measures.comparable("mean")
+    known_means = measures.comparable(name)
     means = np.full((len(hypothesis.members), len(measures.keys)), np.nan)
     for index, member in enumerate(hypothesis.members):
         if member.record.prefix in row_of:
@@ -146,8 +191,4 @@ def describe(hypothesis: Hypothesis) -> str:
         sentences.append(f"This test was confounded with {columns.replace('_', ' ')}.")
     if n_scans > n_visits:
         sentences.append("The runs of a session were averaged.")
-    sentences.append(
-        "Tests were two-sided, and the false discovery rate [@benjamini1995] was controlled over"
-        " the regions, hemispheres and contrasts of each measure in each segmentation."
-    )
     return " ".join(sentences)

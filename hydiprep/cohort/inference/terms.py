@@ -17,11 +17,15 @@ _USUAL_REFERENCES = ("control", "controls", "ctrl", "hc", "healthy", "cn", "base
 
 
 class Contrasts(NamedTuple):
-    """The tested columns of a design, as scans × contrasts, with the name of each."""
+    """The tested columns of a design, as scans × contrasts, with the name of each.
+
+    ``levels`` are those of a single column of categories, with the reference level first.
+    """
 
     columns: np.ndarray
     names: list[str]
     is_categorical: bool
+    levels: tuple[str, ...] = ()
 
 
 class Term(NamedTuple):
@@ -66,7 +70,8 @@ def contrasts_of(
     ordered.remove(baseline)
     indicators = np.array(levels)[:, None] == ordered
     names = [f"{spelling[level]} - {spelling[baseline]}" for level in ordered]
-    return Contrasts(indicators.astype(float), names, is_categorical=True)
+    spelt = tuple(spelling[level] for level in (baseline, *ordered))
+    return Contrasts(indicators.astype(float), names, is_categorical=True, levels=spelt)
 
 
 def interaction_of(first: Contrasts, second: Contrasts) -> Contrasts:
@@ -100,7 +105,7 @@ def nuisance_blocks(
     # difference between groups. So each covariate also interacts with the column that changes
     # within subjects, or with both columns if neither does.
     subjects = np.array([member.subject for member in members])
-    changing = [effect for effect in main_effects if _changes_within(subjects, effect[1])]
+    changing = [effect for effect in main_effects if changes_within(subjects, effect[1])]
     interactions = []
     for covariate, effect in product(covariates, changing or main_effects):
         (first, first_columns), (second, second_columns) = covariate, effect
@@ -110,7 +115,7 @@ def nuisance_blocks(
     return [*covariates, *main_effects, *interactions]
 
 
-def _changes_within(subjects: np.ndarray, columns: np.ndarray) -> bool:
+def changes_within(subjects: np.ndarray, columns: np.ndarray) -> bool:
     """Return True if any scan's row differs from that of its subject's first scan."""
     _, first_scans, subject_ids = np.unique(subjects, return_index=True, return_inverse=True)
     return not np.array_equal(columns, columns[first_scans[subject_ids]])

@@ -8,6 +8,7 @@ import numpy as np
 from hydiprep.bids.dataset import listing
 from hydiprep.cohort.tables.members import SESSION, Cohort, Member
 from hydiprep.cohort.tables.oddities import review_column
+from hydiprep.cohort.tables.quality import NUMERIC_COLUMNS
 from hydiprep.cohort.tables.traits import level_of, number_of
 from hydiprep.errors import UsageError
 from hydiprep.findings import Finding
@@ -104,6 +105,11 @@ def check_columns(cohort: Cohort, names: Sequence[str]) -> list[Finding]:
     UsageError
         If one of them or the site column does not exist, or holds a value that cannot be right.
     """
+    figures = [key for key in column_keys(names) if key in NUMERIC_COLUMNS]
+    for key in (key for key in figures if key not in cohort.columns):
+        if cohort.members and not values_of(cohort.members, key):
+            raise UsageError(f"no scan has the quality figure {key}, as its step did not run.")
+        names = [name for name in names if column_key(name) != key]
     in_tables = list(names)
     if SESSION not in cohort.columns:
         # The session needs no column, because its label is in each scan's name.
@@ -111,7 +117,10 @@ def check_columns(cohort: Cohort, names: Sequence[str]) -> list[Finding]:
     for name in (cohort.site_column, *in_tables):
         if name and column_key(name) not in cohort.columns:
             existing = listing(cohort.columns) or "none"
-            raise UsageError(f"participants.tsv has no column {name}. It has: {existing}.")
+            raise UsageError(
+                f"participants.tsv has no column {name}. It has: {existing}. The numbers of"
+                " group/qc.tsv, such as mean_fd, can be used too."
+            )
     for name in in_tables:
         if problem := cohort.unusable_columns.get(column_key(name)):
             raise UsageError(f"the column {name} of participants.tsv or sessions.tsv {problem}")

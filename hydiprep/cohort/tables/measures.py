@@ -94,7 +94,14 @@ class Measures:
 
 def measure_name(parts: Sequence[str]) -> str:
     """Return a name such as ``tensor_fa_inner``, as the wide tables have it."""
-    return "_".join(part for part in parts if part != MISSING)
+    return "_".join(part for part in parts if part and part != MISSING)
+
+
+def is_measure_called(measure: tuple[str, str, str], word: str) -> bool:
+    """Return True if a word is a measure's param, with or without its model and its desc."""
+    model, param, desc = measure
+    spellings = [param], [model, param], [param, desc], [model, param, desc]
+    return any(word.lower() == measure_name(parts).lower() for parts in spellings)
 
 
 def segmentation_names(cohort: Cohort) -> list[str]:

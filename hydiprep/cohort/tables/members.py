@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 
 from hydiprep.bids import names
 from hydiprep.bids.records import Record
+from hydiprep.decisions import Decisions, Ruling
 from hydiprep.findings import Finding
 from hydiprep.io.tables import Row
 from hydiprep.stages.spec import Comparison
 
 ID_COLUMNS = ("participant_id", "session_id", "site", "scan")
 SESSION = "session"
+# The reasons in missing.tsv of a subject who has no scan at all.
+NO_DIFFUSION_SCAN, ONLY_LISTED = "it has no diffusion scan", "only participants.tsv has it"
+NEVER_SCANNED = (NO_DIFFUSION_SCAN, ONLY_LISTED)
 
 
 class Difference(NamedTuple):
@@ -35,6 +39,10 @@ class Member:
     quality : dict
         Its quality figures, including those of its registration.
     differences : list of Difference
+    ruling : Ruling
+        What the decisions mean for it.
+    figures : dict
+        Its quality figures as cells, for use as covariates.
     """
 
     record: Record
@@ -42,6 +50,13 @@ class Member:
     traits: Row
     quality: dict[str, Any]
     differences: list[Difference] = field(default_factory=list)
+    ruling: Ruling = field(default_factory=Ruling)
+    figures: Row = field(default_factory=dict)
+
+    @property
+    def verdict(self) -> str:
+        """The verdict once the decisions are heeded."""
+        return self.ruling.verdict(self.record)
 
     def compared(self, comparison: Comparison) -> Any:
         """Return its value in a comparison."""
@@ -64,7 +79,7 @@ class Member:
         """Return a trait. ``session`` is the session's label, unless a table has such a column."""
         if column == SESSION and column not in self.traits:
             return self.session
-        return self.traits.get(column)
+        return self.figures[column] if column in self.figures else self.traits.get(column)
 
     @property
     def ids(self) -> dict[str, str | None]:
@@ -103,6 +118,10 @@ class Cohort:
         The unit of each column for which the dataset states one.
     unusable_columns : dict
         Why a column cannot be tested or be a covariate.
+    set_aside : list of Member
+        The scans that have results, but that a decision excludes or outdates. They can still be
+        reviewed, and ``absent`` lists them too.
+    decisions : Decisions
     """
 
     out_dir: Path
@@ -114,6 +133,13 @@ class Cohort:
     findings: list[Finding]
     units: dict[str, str] = field(default_factory=dict)
     unusable_columns: dict[str, str] = field(default_factory=dict)
+    set_aside: list[Member] = field(default_factory=list)
+    decisions: Decisions = field(default_factory=Decisions)
+
+    @property
+    def with_results(self) -> list[Member]:
+        """The members and the scans that were set aside, by name."""
+        return sorted([*self.members, *self.set_aside], key=lambda member: member.record.prefix)
 
     @property
     def missing(self) -> list[dict[str, Any]]:

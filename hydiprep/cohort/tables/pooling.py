@@ -13,7 +13,7 @@ from hydiprep.likeness import are_alike, kinds_of
 from hydiprep.stages.spec import Comparison
 
 # Two scans of one session often differ in these by design, and are still repeated measurements.
-_MAY_DIFFER_IN_A_VISIT = ("phase_encoding", "n_volumes", "models")
+_MAY_DIFFER_IN_A_VISIT = ("phase_encoding", "n_volumes", "field_of_view", "models")
 
 
 def keep_apart(cohort: Cohort, include_failed: bool) -> Cohort:
@@ -22,7 +22,7 @@ def keep_apart(cohort: Cohort, include_failed: bool) -> Cohort:
     Scans whose verdict is ``fail`` are passed over, unless they will be used.
     """
     everyone = [replace(member, differences=[]) for member in cohort.members]
-    members = [own for own in everyone if include_failed or own.record.verdict != "fail"]
+    members = [own for own in everyone if include_failed or own.verdict != "fail"]
     comparisons = comparisons_of(members)
     sites = _grouped(members, lambda member: member.site)
     for comparison in comparisons:

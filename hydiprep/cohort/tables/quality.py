@@ -2,37 +2,46 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from hydiprep.bids.dataset import listing
-from hydiprep.cohort.tables.members import Cohort, Member
+from hydiprep.cohort.tables.members import Cohort, Member, prefixes_of
 from hydiprep.cohort.tables.oddities import OUTLIER_SDS, SD_PER_MAD
 from hydiprep.findings import Finding, by_severity, finding
 
 
-class _Metric(NamedTuple):
+class Metric(NamedTuple):
     """A quality figure in which a scan can be an outlier."""
 
     column: str
     key: str  # its name in a scan's metrics
+    title: str
     bad_side: Literal["low", "high", "both"]
     # The SD is taken to be at least this, so that trivial differences among very similar scans
     # are not flagged.
     min_sd: float
 
 
-_METRICS = (
-    _Metric("snr_b0", "SNRb0", "low", min_sd=0.5),
-    _Metric("snr_outer", "SNROuter", "low", min_sd=0.1),
-    _Metric("mean_fd", "MeanFramewiseDisplacement", "high", min_sd=0.1),
-    _Metric("max_translation", "MaxTranslation", "high", min_sd=0.5),
-    _Metric("max_rotation", "MaxRotation", "high", min_sd=0.5),
-    _Metric("outlier_slices", "OutlierSlices", "high", min_sd=2),
-    _Metric("mask_volume", "MaskVolume", "both", min_sd=0),
-    _Metric("registration", "Correlation", "low", min_sd=0.02),
+# Columns of release 1.1 keep their places in qc.tsv, for readers that count them.
+_RELEASED_METRICS = (
+    Metric("snr_b0", "SNRb0", "SNR of b0", "low", min_sd=0.5),
+    Metric("snr_outer", "SNROuter", "SNR, outer shell", "low", min_sd=0.1),
+    Metric("mean_fd", "MeanFramewiseDisplacement", "Mean FD, mm", "high", min_sd=0.1),
+    Metric("max_translation", "MaxTranslation", "Largest shift, mm", "high", min_sd=0.5),
+    Metric("max_rotation", "MaxRotation", "Largest turn, deg", "high", min_sd=0.5),
+    Metric("outlier_slices", "OutlierSlices", "Slices replaced", "high", min_sd=2),
+    Metric("mask_volume", "MaskVolume", "Mask, mL", "both", min_sd=0),
+    Metric("registration", "Correlation", "Fit to template", "low", min_sd=0.02),
 )
+METRICS = (
+    *_RELEASED_METRICS,
+    Metric("raw_neighbor_corr", "RawNeighborCorrelation", "Neighbours, raw", "low", min_sd=0.015),
+    Metric("neighbor_corr", "NeighborCorrelation", "Neighbours", "low", min_sd=0.015),
+)
+NUMERIC_COLUMNS = (*(own.column for own in METRICS), "n_warnings", "noise_channels", "po_error")
 # For the same reason, the SD is taken to be at least this fraction of the median.
 _MIN_RELATIVE_SD = 0.02
 # Fewer scans than this do not give a reliable median and SD.
@@ -40,29 +49,74 @@ _MIN_PEERS = 5
 _MAX_REFUSALS_SHOWN = 5  # qc.tsv has the code of every one
 
 
+class Standing(NamedTuple):
+    """How scans stand to their peers in one figure. Each array has a value for each scan.
+
+    ``excess`` is in robust SDs, and is positive on the bad side. It is NaN if peers are too few.
+    """
+
+    values: np.ndarray
+    medians: np.ndarray
+    excess: np.ndarray
+
+
+def standings(members: Sequence[Member]) -> dict[Metric, Standing]:
+    """Compare each scan with its site if that has five scans, and else with the whole cohort."""
+    sites = np.array([str(member.site) for member in members])
+    return {
+        metric: _standing(
+            np.array([own.quality.get(metric.key) for own in members], float), sites, metric
+        )
+        for metric in METRICS
+    }
+
+
 def quality_table(members: Sequence[Member]) -> list[dict[str, Any]]:
     """Return the rows of ``qc.tsv``, one for each scan.
 
     The column ``outliers`` names the checks that a scan failed, and the figures in which it is
-    more than 3.5 robust SDs worse than the median. A scan is compared with its own site if that
-    has at least five scans, and otherwise with the whole cohort.
+    more than 3.5 robust SDs worse than the median of its peers.
     """
     flags = [_failed_checks(member.quality) for member in members]
-    sites = np.array([str(member.site) for member in members])
-    for metric in _METRICS:
-        values = np.array([member.quality.get(metric.key) for member in members], float)
-        for index in np.flatnonzero(_find_outliers(values, sites, metric)):
+    for metric, standing in standings(members).items():
+        for index in np.flatnonzero(standing.excess > OUTLIER_SDS):
             flags[index].append(metric.column)
     return [_row(member, outliers) for member, outliers in zip(members, flags, strict=True)]
 
 
+def with_quality_figures(cohort: Cohort) -> Cohort:
+    """Offer the numbers of qc.tsv as covariates, unless participants.tsv has such a column.
+
+    Tests average the scans of a session, so each scan gets the mean of those that they use.
+    """
+    columns = [column for column in NUMERIC_COLUMNS if column not in cohort.columns]
+    rows = [_row(member, []) for member in cohort.members]
+    visits = defaultdict(list)
+    for member, row in zip(cohort.members, rows, strict=True):
+        if member.verdict != "fail" and not member.why_apart():
+            visits[member.subject, member.session].append(row)
+    members = []
+    for member, row in zip(cohort.members, rows, strict=True):
+        visit = visits[member.subject, member.session]
+        averaged = visit if any(row is other for other in visit) else [row]
+        figures = {column: _mean_cell([own[column] for own in averaged]) for column in columns}
+        members.append(replace(member, figures=figures))
+    return replace(cohort, members=members)
+
+
+def _mean_cell(values: list[float | None]) -> str | None:
+    known = [value for value in values if value is not None]
+    return f"{sum(known) / len(known):.7g}" if known else None
+
+
 def scan_findings(cohort: Cohort, quality: list[dict[str, Any]]) -> list[Finding]:
-    """Return the findings that sum up missing.tsv and the rows of qc.tsv."""
-    absent = [row["scan"] for row in cohort.absent if row["status"] != "outdated"]
+    """Return the findings that sum up missing.tsv and qc.tsv. They pass over what was decided."""
+    absent = [row["scan"] for row in cohort.absent if row["status"] not in ("outdated", "excluded")]
     partial = [member.record.prefix for member in cohort.members if member.shortfall]
-    failed = [row["scan"] for row in quality if row["verdict"] == "fail"]
-    doubtful = [row["scan"] for row in quality if row["verdict"] == "check"]
-    outliers = [row["scan"] for row in quality if row["outliers"]]
+    failed = prefixes_of(member for member in cohort.members if member.verdict == "fail")
+    doubtful = prefixes_of(member for member in cohort.members if member.verdict == "check")
+    undecided = set(prefixes_of(own for own in cohort.members if not own.ruling.is_accepted))
+    outliers = [row["scan"] for row in quality if row["outliers"] and row["scan"] in undecided]
     findings = []
     if absent:
         findings.append(finding("scans-missing", scans=listing(absent)))
@@ -98,11 +152,12 @@ def _refused_labels(members: Sequence[Member]) -> list[Finding]:
 
 def _row(member: Member, outliers: list[str]) -> dict[str, Any]:
     record, quality = member.record, member.quality
-    figures = {metric.column: quality.get(metric.key) for metric in _METRICS}
+    figures = {metric.column: quality.get(metric.key) for metric in METRICS}
     codes = dict.fromkeys(found.code for found in by_severity(record.findings))
+    decided = [row for row in member.ruling.rows if row.action != "waive" or row.target in codes]
     return {
         **member.ids,
-        **figures,
+        **{metric.column: figures.pop(metric.column) for metric in _RELEASED_METRICS},
         "n_warnings": len(record.warnings),
         "outliers": ",".join(outliers),
         "noise_channels": quality.get("NoiseChannels"),
@@ -110,13 +165,19 @@ def _row(member: Member, outliers: list[str]) -> dict[str, Any]:
         "verdict": record.verdict,
         "reasons": " | ".join(record.reasons),
         "codes": ",".join(codes),
+        "decision": ",".join(dict.fromkeys(row.action for row in decided)),
+        "decision_reason": " | ".join(
+            f"{row.action}: {row.reason}" if len(decided) > 1 else row.reason
+            for row in decided
+            if row.reason
+        ),
+        **figures,
     }
 
 
-def _find_outliers(values: np.ndarray, sites: np.ndarray, metric: _Metric) -> np.ndarray:
-    """Return a mask of the scans whose value is much worse than those of their peers."""
+def _standing(values: np.ndarray, sites: np.ndarray, metric: Metric) -> Standing:
     is_known = np.isfinite(values)
-    is_outlier = np.zeros(len(values), bool)
+    medians, excess = np.full((2, len(values)), np.nan)
     for site in set(sites):
         at_site = (sites == site) & is_known
         peers = values[at_site]
@@ -126,12 +187,11 @@ def _find_outliers(values: np.ndarray, sites: np.ndarray, metric: _Metric) -> np
             continue
         median = np.median(peers)
         robust_sd = SD_PER_MAD * np.median(np.abs(peers - median))
-        limit = OUTLIER_SDS * max(robust_sd, metric.min_sd, _MIN_RELATIVE_SD * abs(median))
-        if metric.bad_side != "low":
-            is_outlier |= at_site & (values - median > limit)
-        if metric.bad_side != "high":
-            is_outlier |= at_site & (median - values > limit)
-    return is_outlier
+        sd = max(robust_sd, metric.min_sd, _MIN_RELATIVE_SD * abs(median))
+        above = (values[at_site] - median) / sd
+        medians[at_site] = median
+        excess[at_site] = {"low": -above, "high": above, "both": np.abs(above)}[metric.bad_side]
+    return Standing(values, medians, excess)
 
 
 def _failed_checks(quality: dict[str, Any]) -> list[str]:

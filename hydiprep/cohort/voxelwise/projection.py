@@ -137,7 +137,7 @@ class Projection:
         return TemplateMaps(self._cohort.out_dir, member, self.space)
 
     def _why_unusable(self, member: Member, include_failed: bool) -> str | None:
-        if member.record.verdict == "fail" and not include_failed:
+        if member.verdict == "fail" and not include_failed:
             return "its verdict is fail"
         if member.quality.get("Failure") or member.quality.get("Template") != self.space:
             return f"it is not registered to {self.space}"

@@ -12,6 +12,7 @@ from hydiprep.bids import names
 from hydiprep.bids.dataset import listing
 from hydiprep.bids.derivatives import ScanFolder
 from hydiprep.bids.scalar_maps import read_scalar_maps, scalar_maps
+from hydiprep.cohort.tables.measures import is_measure_called
 from hydiprep.cohort.tables.members import Cohort, Member
 from hydiprep.errors import InputError, UsageError
 from hydiprep.io.images import Image, read_on_grid
@@ -38,12 +39,6 @@ class Measure(NamedTuple):
     def entities(self) -> str:
         return names.join(self._asdict())
 
-    def is_called(self, word: str) -> bool:
-        """Return True if a word is its param, with or without its model and its desc."""
-        model, param, desc = self
-        spellings = [param], [model, param], [param, desc], [model, param, desc]
-        return any(word.lower() == "_".join(filter(None, parts)).lower() for parts in spellings)
-
 
 FA = Measure("tensor", "fa", "inner")
 
@@ -53,7 +48,7 @@ def choose_measures(cohort: Cohort, words: Sequence[str]) -> list[Measure]:
     available = _available_measures(cohort)
     chosen = []
     for word in words:
-        matching = [measure for measure in available if measure.is_called(word)]
+        matching = [measure for measure in available if is_measure_called(measure, word)]
         if cohort.members and not matching:
             existing = listing(sorted(measure.name for measure in available), _MAX_MEASURES_SHOWN)
             raise UsageError(

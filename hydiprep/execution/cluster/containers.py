@@ -31,7 +31,7 @@ def launcher(request: Request, container: Container | None) -> str:
         return shlex.join([sys.executable, "-m", "hydiprep"])
     settings, image, runtime = request.settings, container.image, container.runtime
     files = [request.bids_filter_file, settings.template, request.use_plugin, *settings.atlas]
-    files += [request.harmonisation, *settings.option_files]
+    files += [request.harmonisation, request.decisions, *settings.option_files]
     read = [request.bids_dir, *settings.derivatives, *(path.parent for path in files if path)]
     modes = dict.fromkeys(read, ":ro") | dict.fromkeys(written_folders(request), "")
     if odd := [path for path in modes if re.search("[,:]", str(path))]:

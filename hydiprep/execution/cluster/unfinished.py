@@ -8,7 +8,7 @@ from hydiprep.bids import names
 from hydiprep.bids.provenance import RawData
 from hydiprep.bids.records import load_record
 from hydiprep.bids.replacement import require_same_dataset
-from hydiprep.execution.group import checked_cohort
+from hydiprep.execution.group_plan import checked_cohort
 from hydiprep.execution.request import Request
 from hydiprep.models import MODELS
 from hydiprep.planning import Plan
@@ -22,17 +22,20 @@ def find_unfinished(
 ) -> tuple[dict[str, list[Plan]], int]:
     """Return the plans of each subject that has a scan still to do, and the number of subjects."""
     settings = request.settings
-    if request.covariates or request.site_column or request.test:
+    if request.covariates or request.site_column or request.test or request.regions:
         # Now, and not when the group job starts.
         checked_cohort(request, request.open_dataset())
     if in_container:
         settings = _as_this_machine_can_plan(settings)
-    found = survey(request.open_dataset(), settings, request.participant_label, verify=False)
+    dataset, decisions = request.open_dataset(), request.read_decisions()
+    found = survey(dataset, settings, request.participant_label, decisions, verify=False)
     prefixes = [plan.prefix for plan in found.plans] + [own.prefix for own in found.failures]
     subjects = {names.entities(prefix)["sub"] for prefix in prefixes}
     require_same_dataset(request.out_dir, request.bids_dir, sorted(subjects))
     for record in found.refused:
         print(f"# {record.prefix} is left out: {record.error}")
+    for record in found.excluded:
+        print(f"# {record.prefix} is excluded by a decision.")
     unfinished: dict[str, list[Plan]] = defaultdict(list)
     for record in found.failures:
         # A subject that cannot be planned gets a task too, which records why for the group level.

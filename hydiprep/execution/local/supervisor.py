@@ -17,6 +17,7 @@ from hydiprep.bids.replacement import (
     require_same_dataset,
     retire_regrouped,
 )
+from hydiprep.decisions import Decisions
 from hydiprep.errors import explain
 from hydiprep.execution.display import Display
 from hydiprep.execution.local.jobs import FIGURES, Job
@@ -37,8 +38,7 @@ def _subject(scan: Plan | Record) -> str:
 
 
 def _record(scan: Plan | Record) -> Record:
-    """Return a scan's name and sources, without the stamps that would read its files."""
-    return Record(scan.prefix, sources=scan.sources) if isinstance(scan, Plan) else scan
+    return scan.outline if isinstance(scan, Plan) else scan
 
 
 def _lanes(plan: Plan, threads: int, memory: int) -> int:
@@ -51,14 +51,23 @@ def _lanes(plan: Plan, threads: int, memory: int) -> int:
 
 class Supervisor:
     def __init__(
-        self, request: Request, survey: Survey, pool: Pool, plugin: dict[str, Any]
+        self,
+        request: Request,
+        survey: Survey,
+        decisions: Decisions,
+        pool: Pool,
+        plugin: dict[str, Any],
     ) -> None:
         self._request, self._survey, self._pool, self._plugin = request, survey, pool, plugin
         self._out_dir = request.out_dir
         self._scans: list[Plan | Record] = sorted([*survey.plans, *survey.failures], key=_subject)
-        self._scans_of = {key: list(scans) for key, scans in groupby(self._scans, _subject)}
+        with_excluded = sorted([*self._scans, *survey.excluded], key=_subject)
+        self._scans_of = {key: list(scans) for key, scans in groupby(with_excluded, _subject)}
         self._left = Counter(map(_subject, self._scans))
-        self._folders = {subject: SubjectFolder(request.out_dir, subject) for subject in self._left}
+        self._folders = {
+            subject: SubjectFolder(request.out_dir, subject, decisions)
+            for subject in self._scans_of
+        }
         self._results: list[Record] = []
         self._lacks_outputs = False  # whether a scan that finished lacks its figures or its page
         self._display = Display(len(self._scans) + len(survey.refused), request.verbose)
@@ -70,6 +79,8 @@ class Supervisor:
         describe_dataset(self._out_dir, self._request.bids_dir, table_suffixes())
         for notice in self._survey.notices:
             self._display.say(notice)
+        for scan in self._survey.excluded:
+            self._note_exclusion(scan)
         queue = deque(self._scans)
         waiting = [plan for plan in self._survey.plans if not self._is_whole(plan)]
         with ExitStack() as stack:
@@ -86,6 +97,15 @@ class Supervisor:
             write_citation(self._out_dir, self._results)
         self._display.summarise(self._results, self._out_dir)
         return int(self._any_failed() or self._lacks_outputs)
+
+    def _note_exclusion(self, scan: Record) -> None:
+        """Leave a record for the group level to count, unless the scan has one. Results stay."""
+        self._display.say(f"{scan.prefix}: excluded by a decision")
+        folder = self._folders[_subject(scan)]
+        if not folder.open():
+            if not load_record(self._out_dir, scan.prefix):
+                scan.save(self._out_dir)
+            self._close_subject(_subject(scan))
 
     def _is_whole(self, plan: Plan) -> bool:
         return plan.is_done(self._out_dir) and are_drawn(self._out_dir, plan.prefix)

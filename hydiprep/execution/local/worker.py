@@ -42,11 +42,9 @@ def _serve(connection: Connection) -> None:
     with loading():
         from hydiprep.execution.local.scan_job import run_scan
         from hydiprep.numerics.kernels import load_compiler
-        from hydiprep.report.drawing import load_matplotlib
 
         # Once, while the supervisor plans, and not in each lane.
         load_compiler()
-        load_matplotlib()
         gc.freeze()
     while True:
         try:

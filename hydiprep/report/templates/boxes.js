@@ -3,7 +3,7 @@ const { sites, segmentations } = JSON.parse(document.getElementById("data").text
 const [segmentation, measure, plots, legend] = ["segmentation", "measure", "plots", "legend"].map(
   (id) => document.getElementById(id),
 );
-const colour = (site) => `hsl(${(210 + site * 137.5) % 360} 65% 42%)`;
+const colour = (site) => `hsl(${(210 + site * 137.5) % 360} 65% 50%)`;
 const [TOP, HEIGHT, LEFT] = [26, 210, 80];
 
 function add(parent, tag, attributes, text = "") {
@@ -23,7 +23,7 @@ function drawBoxes(title, regions, low, high) {
   const power = 10 ** Math.floor(Math.log10((high - low) / 3));
   const step = [5, 2, 1].find((n) => n * power <= (high - low) / 3) * power;
   for (let tick = Math.ceil(low / step) * step; tick <= high; tick += step) {
-    add(svg, "path", { d: `M${LEFT} ${y(tick)}H${width}`, stroke: "#e3e3e3" });
+    add(svg, "path", { d: `M${LEFT} ${y(tick)}H${width}`, stroke: "var(--rule)" });
     const label = Math.abs(tick) < step / 2 ? 0 : Number(tick.toPrecision(4));
     add(svg, "text", { x: LEFT - 8, y: y(tick) + 4, "text-anchor": "end" }, label);
   }

@@ -1,3 +1,7 @@
+// The theme is the system's, until the reader chooses the other.
+document.documentElement.classList.toggle("dark", matchMedia("(prefers-color-scheme: dark)").matches);
+document.getElementById("theme").onclick = () => document.documentElement.classList.toggle("dark");
+
 for (const slices of document.querySelectorAll(".slices")) {
   const slider = slices.querySelector("input");
   slider.addEventListener("input", () => slices.style.setProperty("--frame", slider.value));

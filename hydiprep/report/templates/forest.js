@@ -15,8 +15,8 @@
   function draw() {
     const { units, confounds, rows } = tests[testMenu.selectedIndex].measures[measureMenu.selectedIndex];
     const caution = document.getElementById("forest-confounds");
-    caution.hidden = !confounds;
-    caution.textContent = `This test is confounded with ${confounds.replaceAll(",", ", ")}.`;
+    caution.hidden = !confounds.length;
+    caution.textContent = `This test is confounded with ${confounds.join(", ")}.`;
     const low = rows.reduce((least, row) => Math.min(least, row[2]), 0);
     const high = rows.reduce((most, row) => Math.max(most, row[3]), 0);
     const x = value => LEFT + (RIGHT - LEFT) * (value - low) / (high - low);
@@ -25,7 +25,7 @@
     plot.setAttribute("viewBox", `0 0 860 ${bottom + 2 * ROW}`);
     add("line", { x1: x(0), x2: x(0), y1: 0, y2: bottom, stroke: "#888" });
     rows.forEach(([name, effect, from, to, q], number) => {
-      const y = ROW * (number + 0.75), colour = q < 0.05 ? "#c0392b" : "#555";
+      const y = ROW * (number + 0.75), colour = q < 0.05 ? "var(--found)" : "var(--faint)";
       add("text", { x: LEFT - 12, y: y + 4, "text-anchor": "end", "font-size": 12 }, name);
       add("line", { x1: x(from), x2: x(to), y1: y, y2: y, stroke: colour, "stroke-width": 2 });
       add("circle", { cx: x(effect), cy: y, r: 4, fill: colour });
@@ -40,7 +40,6 @@
   function listMeasures() {
     const names = tests[testMenu.selectedIndex].measures.map(measure => measure.name);
     measureMenu.replaceChildren(...names.map(name => new Option(name)));
-    measureMenu.selectedIndex = Math.max(names.indexOf("qspace_po"), 0);
     draw();
   }
 

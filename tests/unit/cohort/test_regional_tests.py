@@ -12,8 +12,9 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from hydiprep.cohort.harmonisation.design import build_design
-from hydiprep.cohort.inference.regional import describe
+from hydiprep.cohort.inference.regional import describe, regional_tests
 from hydiprep.cohort.tables.columns import check_columns
+from hydiprep.cohort.tables.measures import Measures
 from hydiprep.cohort.tables.members import Cohort
 from hydiprep.cohort.tables.oddities import wild_scans
 from hydiprep.errors import UsageError
@@ -159,3 +160,13 @@ def test_harmonisation_does_not_learn_from_a_failed_scan(rng):
     assert len(design.members) == 29
     assert message.code == "failed-scans-not-learnt" and "sub-03" in message
     assert len(build_design(members, ["age"], {}, include_failed=True)[0].members) == 30
+
+
+def test_a_coverage_that_goes_with_the_group_is_named(rng):
+    frame = scans(rng)
+    members, hypothesis = frame_test(frame, "group")
+    coverage = rng.uniform(0.98, 1, (len(frame), 2))
+    coverage[frame.group == "patient", 0] -= 0.1
+    table = np.dstack([*[null_values(rng, frame, 2)] * 5, coverage])
+    measures = Measures(members, [f"{name}\tboth\tqspace\tpo\tn/a\t1" for name in "ab"], table)
+    assert [row["confounds"] for row in regional_tests(measures, hypothesis)] == ["coverage", ""]

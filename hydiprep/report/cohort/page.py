@@ -1,6 +1,6 @@
 """The cohort's page."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +8,18 @@ import numpy as np
 
 from hydiprep.anatomy.labels.regions import region_key
 from hydiprep.cohort.analysis import Results
+from hydiprep.cohort.overview import Flow
 from hydiprep.cohort.tables.measures import PAPER_MEASURES, Measures, measure_name, summarise
 from hydiprep.cohort.tables.members import Cohort, Member
+from hydiprep.cohort.tables.quality import METRICS
 from hydiprep.cohort.voxelwise.analysis import Voxelwise
 from hydiprep.findings import Finding
 from hydiprep.report.citations import readable
+from hydiprep.report.cohort.figure_files import skeleton_figure_name
+from hydiprep.report.cohort.methods import as_plain_text
+from hydiprep.report.cohort.ranking import Effect, effects_to_draw, ranked_effects
+from hydiprep.report.cohort.skeleton import skeleton_figures
 from hydiprep.report.pages import write_page
-from hydiprep.report.skeleton import skeleton_figures
 
 # A large atlas would make the page too heavy to open. So if a plot's data have more entries than
 # this, only the main measures are kept.
@@ -22,6 +27,9 @@ _MAX_ENTRIES = 60_000
 _MAIN_PARAMS = ("po", "fa", "md")
 # These segmentations come first on the page, and get a summary table.
 _BUILT_IN = ("tissue", "hydi")
+_MAX_EFFECTS, _N_NEAREST = 300, 3
+_VERDICTS = ("fail", "check", "pass")
+_LEADING_COLUMNS = ("scan", "verdict", "decision", "site", "outliers")
 
 
 def write_group_report(
@@ -29,13 +37,22 @@ def write_group_report(
     cohort: Cohort,
     results: Results,
     findings: Sequence[Finding],
-    voxelwise: Voxelwise | None = None,
+    voxelwise: Voxelwise | None,
+    *,
+    flow: Flow,
+    demographics: list[dict[str, str]],
+    methods: Mapping[str, str],
 ) -> Path:
     """Write the page, and return its path."""
-    skeleton, skeleton_methods = [], ""
-    if voxelwise:
-        skeleton = list(skeleton_figures(voxelwise))
-        skeleton_methods = readable(voxelwise.methods)
+    effects = ranked_effects(results)
+    found = [effect for effect in effects if effect.is_significant]
+    # If nothing was found, the nearest misses show that the tests have run.
+    listed = effects if results.selection else found or effects[:_N_NEAREST]
+    skeleton_tests = [
+        {"test": test, "figure": skeleton_figure_name(test, voxelwise.projection.space)}
+        for test in (voxelwise.tests if voxelwise else ())
+        if voxelwise
+    ]
     summaries = {name: _summary(raw) for name, raw in results.raw.items() if name in _BUILT_IN}
     return write_page(
         path,
@@ -44,16 +61,29 @@ def write_group_report(
         cohort=cohort,
         results=results,
         findings=findings,
-        harmonisation=readable(results.methods),
-        forests=_forests(results),
-        test_methods=readable(results.test_methods),
-        skeleton=skeleton,
-        skeleton_methods=skeleton_methods,
+        flow=flow,
+        demographics=demographics,
+        n_tested=len(effects),
+        n_found=len(found),
+        effects=listed[:_MAX_EFFECTS],
+        figures=effects_to_draw(results),
+        skeleton_tests=skeleton_tests,
+        forests=_forests(effects),
+        skeleton=list(skeleton_figures(voxelwise)) if voxelwise else [],
         left_out=_left_out(results, voxelwise),
         region_key=region_key(),
         plots=_box_plots(cohort, results),
         summaries=summaries,
+        quality=_worst_first(results.quality),
+        methods={heading: as_plain_text(readable(text)) for heading, text in methods.items()},
     )
+
+
+def _worst_first(quality: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the rows of qc.tsv with the verdict in view."""
+    rows = sorted(quality, key=lambda row: (_VERDICTS.index(row["verdict"]), not row["outliers"]))
+    shown = [*_LEADING_COLUMNS, *(metric.column for metric in METRICS), "codes", "decision_reason"]
+    return [{column: row[column] for column in shown} for row in rows]
 
 
 def _left_out(results: Results, voxelwise: Voxelwise | None) -> list[dict[str, str]]:
@@ -68,24 +98,23 @@ def _left_out(results: Results, voxelwise: Voxelwise | None) -> list[dict[str, s
     return rows
 
 
-def _forests(results: Results) -> list[dict[str, Any]]:
-    """Return the data of forest.js: for each test and measure, each region's effect, CI and q."""
-    forests = []
-    for (test, segmentation), rows in results.tests.items():
-        is_crowded = len(rows) > _MAX_ENTRIES
-        by_measure: dict[str, dict[str, Any]] = {}
-        for row in rows:
-            if "q" not in row or (is_crowded and row["param"] not in _MAIN_PARAMS):
-                continue
-            name = measure_name([row["model"], row["param"], row["desc"]])
-            about = {"name": name, "units": row["units"], "confounds": row["confounds"]}
-            entry = by_measure.setdefault(name, about | {"rows": []})
-            side = "" if row["hemisphere"] == "both" else f" {row['hemisphere']}"
-            figures = [_rounded(row[key]) for key in ("effect", "ci_low", "ci_high", "q")]
-            entry["rows"].append([f"{row['region']}{side}: {row['contrast']}", *figures])
-        if by_measure:
-            forests.append({"name": f"{test}, {segmentation}", "measures": [*by_measure.values()]})
-    return forests
+def _forests(effects: list[Effect]) -> list[dict[str, Any]]:
+    """Return the data of forest.js. Tests, measures and regions each have the strongest first."""
+    is_crowded = len(effects) > _MAX_ENTRIES
+    forests: dict[str, dict[str, Any]] = {}
+    for effect in effects:
+        row = effect.row
+        if is_crowded and row["param"] not in _MAIN_PARAMS:
+            continue
+        by_measure = forests.setdefault(f"{effect.hypothesis.name}, {effect.segmentation}", {})
+        about = {"name": effect.measure, "units": row["units"], "confounds": [], "rows": []}
+        entry = by_measure.setdefault(effect.measure, about)
+        entry["confounds"] = sorted(
+            {*entry["confounds"], *filter(None, row["confounds"].split(","))}
+        )
+        figures = [_rounded(row[key]) for key in ("effect", "ci_low", "ci_high", "q")]
+        entry["rows"].append([f"{effect.region}: {row['contrast']}", *figures])
+    return [{"name": name, "measures": [*own.values()]} for name, own in forests.items()]
 
 
 def _box_plots(cohort: Cohort, results: Results) -> dict[str, Any]:

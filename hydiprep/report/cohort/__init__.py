@@ -1,0 +1,1 @@
+"""The pages, figures and methods text of a whole cohort."""
