@@ -1,8 +1,9 @@
-"""Draw the manual's pictures from the phantom: ``python docs/pictures.py WORK_DIR``.
+"""Draw the manual's pictures from the phantom: ``python -m docs.pictures WORK_DIR``.
 
 The tutorials' commands are run there first, unless the folder exists.
 """
 
+import io
 import re
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from hydiprep.models import fit_csd, fit_qball
 from hydiprep.numerics import harmonics
 from hydiprep.simulate.schemes import hydi
 from hydiprep.simulate.tissues import CSF, FIBRE, GM, WM, random_axes
+from tests.browser import opened
 
 DOCS, WORK = Path(__file__).parent, Path(sys.argv[1])
 # Each panel's title, file, and the value that is white.
@@ -40,11 +42,12 @@ MAPS = {
         ("Mean kurtosis", "dki_param-mk", 1.5),
     ],
 }
+# The heading of a section, which of its figures is shown, and the scans.
 REPORT_FIGURES = {
-    "decay": ("SignalDecay", "good", "restless"),
-    "motion": ("MotionAndOutliers", "good", "restless"),
-    "regions": ("MaskAndRegionsInThreePlanes", "good"),
-    "tracts": ("Tractogram", "good", "flipped"),
+    "decay": ("Signal decay", 1, "good", "restless"),
+    "motion": ("Motion and outliers", 1, "good", "restless"),
+    "regions": ("Mask and regions in three planes", 2, "good"),
+    "tracts": ("Tractogram", 1, "good", "flipped"),
 }
 
 
@@ -147,13 +150,18 @@ def finding() -> None:
     save(figure, "finding")
 
 
+def screenshot(page: Path, xpath: str) -> Image.Image:
+    with opened(page.resolve()) as browser:
+        browser.set_window_size(1200, 1400)
+        return Image.open(io.BytesIO(browser.find_element("xpath", xpath).screenshot_as_png))
+
+
 def reports() -> None:
-    for name, (section, *scans) in REPORT_FIGURES.items():
-        ending = f"sub-01/figures/sub-01_desc-{section}1_figure.webp"
-        stacked = np.vstack([Image.open(WORK / f"{scan}-results" / ending) for scan in scans])
-        picture = Image.fromarray(stacked)
-        picture.thumbnail((1000, 2000))
-        picture.save(DOCS / f"images/report-{name}.webp")
+    for name, (section, number, *scans) in REPORT_FIGURES.items():
+        xpath = f"//h3[.='{section}']/following-sibling::figure[{number}]"
+        parts = [screenshot(WORK / f"{scan}-results/sub-01.html", xpath) for scan in scans]
+        Image.fromarray(np.vstack(parts)).save(DOCS / f"images/report-{name}.webp")
+    screenshot(WORK / "results/review.html", "//article").save(DOCS / "images/review.webp")
 
 
 if not WORK.exists():
