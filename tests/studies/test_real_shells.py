@@ -49,6 +49,7 @@ def test_eight_shells_are_compared_in_neighbouring_runs(multishell):
 
 def test_the_subject_report_opens_and_its_slider_moves(multishell):
     with opened(multishell / "sub-01.html") as page:
+        page.find_element("css selector", "main summary").click()
         text = page.find_element("tag name", "body").text
         assert "could not be drawn" not in text
         for heading in (
