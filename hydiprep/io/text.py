@@ -44,12 +44,16 @@ def read_text(path: Path) -> str:
     text = _decode(path.read_bytes())
     if "\0" in text:
         raise InputError(path, "is not a text file. Save it as plain UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # Searching is many times faster than translating, and most files need nothing.
+    return text.translate(_TYPOGRAPHY) if any(chr(code) in text for code in _TYPOGRAPHY) else text
 
 
 def read_json(path: Path) -> dict[str, Any]:
     """Return a JSON object, with stray spaces trimmed from its keys and strings."""
-    text = _TRAILING_COMMA.sub(lambda match: match[1] or "", read_text(path))
+    text = read_text(path)
+    if re.search(r",\s*[}\]]", text):
+        text = _TRAILING_COMMA.sub(lambda match: match[1] or "", text)
     try:
         content = json.loads(text, object_pairs_hook=_trimmed, strict=False)
     except (ValueError, RecursionError) as error:

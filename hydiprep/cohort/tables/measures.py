@@ -138,18 +138,16 @@ def read_measures(cohort: Cohort, segmentation: str) -> Measures:
 def _read(path: Path) -> tuple[list[str], np.ndarray]:
     """Return the keys and the numbers of one scan's table."""
     header, *lines = read_text(path).rstrip("\n").split("\n")
-    keys, numbers = [], []
     try:
         columns = tuple(header.split("\t"))
         if columns == COLUMNS[:-1]:  # Releases before 1.2 did not measure the coverage.
             lines = [f"{line}\t{MISSING}" for line in lines]
         elif columns != COLUMNS:
             raise ValueError("other columns")
-        for line in lines:
-            key, *cells = line.rsplit("\t", len(STATISTICS))
-            keys.append(key)
-            numbers.append([np.nan if cell == MISSING else float(cell) for cell in cells])
-        return keys, np.array(numbers).reshape(len(keys), len(STATISTICS))
+        keys = [line.rsplit("\t", len(STATISTICS))[0] for line in lines]
+        text = "".join([line[len(key) :] for line, key in zip(lines, keys, strict=True)])
+        cells = text.replace(MISSING, "nan").split("\t")[1:]
+        return keys, np.array(list(map(float, cells))).reshape(len(keys), len(STATISTICS))
     except ValueError:
         raise InputError(
             path, "was changed after hydiprep wrote it. Delete it and run its subject again."
@@ -160,12 +158,9 @@ def write_long(path: Path, cohort: Cohort, measures: Measures) -> Path:
     """Write a row for each scan, region and measure."""
 
     def lines_of(table: np.ndarray) -> list[str]:
-        lines = []
-        for key, numbers in zip(measures.keys, table.tolist(), strict=True):
-            n_voxels = numbers[0]  # NaN if the scan has no such row
-            if n_voxels >= 0:
-                lines.append(f"{key}\t{_format_numbers(numbers)}")
-        return lines
+        has_row = table[:, 0] >= 0  # The count of voxels is NaN if the scan has no such row.
+        keys = compress(measures.keys, has_row.tolist())
+        return list(map("\t".join, zip(keys, _format_rows(table[has_row]), strict=True)))
 
     lines = map(lines_of, measures.values)
     return write_with_traits(path, cohort, COLUMNS, zip(measures.members, lines, strict=True))
@@ -177,7 +172,7 @@ def write_wide(path: Path, cohort: Cohort, measures: Measures) -> Path:
         measure_name([feature.region, feature.hemisphere, *feature.measure])
         for feature in measures.features()
     ]
-    lines = ([_format_numbers(means.tolist())] for means in measures.comparable("mean"))
+    lines = (_format_rows(means[None]) for means in measures.comparable("mean"))
     return write_with_traits(path, cohort, columns, zip(measures.members, lines, strict=True))
 
 
@@ -202,10 +197,11 @@ def write_with_traits(
     return path
 
 
-def _format_numbers(values: Sequence[float]) -> str:
-    """Return tab-separated cells. One format for the whole row is faster than `format_cell`."""
-    row_format = "\t".join(["%.7g"] * len(values))
-    return (row_format % tuple(values)).replace("nan", MISSING)
+def _format_rows(table: np.ndarray) -> list[str]:
+    """Return lines of tab-separated cells. One format for all is much faster than `format_cell`."""
+    line_format = "\t".join(["%.7g"] * table.shape[1]) + "\n"
+    text = (line_format * len(table)) % tuple(table.ravel().tolist())
+    return text.replace("nan", MISSING).split("\n")[:-1]
 
 
 def summarise(measures: Measures) -> list[dict[str, Any]]:

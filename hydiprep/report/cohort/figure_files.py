@@ -15,7 +15,6 @@ from hydiprep.cohort.analysis import Results
 from hydiprep.cohort.overview import Flow, Stage
 from hydiprep.cohort.voxelwise.analysis import ALPHA, SkeletonTest, Voxelwise
 from hydiprep.numerics.shapes import bounding_box
-from hydiprep.report.cohort.effect_figures import draw_effect
 from hydiprep.report.cohort.ranking import effects_to_draw
 from hydiprep.report.cohort.skeleton import KEY, labelled_contrasts
 from hydiprep.report.drawing import tinted
@@ -43,6 +42,9 @@ def write_figures(folder: Path, results: Results, flow: Flow, voxelwise: Voxelwi
     with _saved(folder / "flow") as figure:
         _draw_flow(figure, flow)
     for name, effects in effects_to_draw(results).items():
+        # Imported only when needed, because statsmodels takes a second to load.
+        from hydiprep.report.cohort.effect_figures import draw_effect
+
         with _saved(folder / name) as figure:
             draw_effect(figure.subplots(), effects, results.raw[effects[0].segmentation])
     for test in voxelwise.tests if voxelwise else ():
